@@ -1,0 +1,98 @@
+package zonefile
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/coredns-deleg/coredns-deleg/deleg"
+)
+
+// A Format writes records one to a line: owner, TTL, class, type and data.
+type Format struct {
+	Dialect deleg.Dialect
+	// Generic writes the new types in the form of RFC 3597, for servers that do not know them.
+	Generic bool
+}
+
+// Line returns r without a final newline.
+func (f Format) Line(r Record) string {
+	owner := r.Owner
+	if strings.HasPrefix(owner, "$") { // or it would be read as a directive
+		owner = `\` + owner
+	}
+	return fmt.Sprintf("%s\t%d\tIN\t%s\t%s", owner, r.TTL, f.TypeName(r.Type), f.Data(r))
+}
+
+// TypeName returns the mnemonic of t, or TYPEnnn.
+func (f Format) TypeName(t uint16) string {
+	if f.Generic && f.Dialect.IsNewType(t) {
+		return genericType(t)
+	}
+	return f.Dialect.TypeName(t)
+}
+
+// Data returns the presentation form of r's RDATA.
+func (f Format) Data(r Record) string {
+	generic := func() string { return f.Dialect.Format(dns.TypeNone, r.RDATA) }
+	switch {
+	case f.Generic && (f.Dialect.IsNewType(r.Type) || r.Type == dns.TypeSVCB && hasKeyParams(r.RDATA)):
+		return generic()
+	case f.Dialect.IsNewType(r.Type) || r.Type == dns.TypeSVCB:
+		return f.Dialect.Format(r.Type, r.RDATA)
+	}
+	r.Owner = "."
+	rr := r.RR()
+	switch rr.(type) {
+	case *dns.RFC3597, *dns.PrivateRR, *dns.NULL, *dns.OPT:
+		return generic()
+	}
+	data := strings.TrimPrefix(rr.String(), rr.Header().String())
+	if fields := strings.Split(data, " "); r.Type == dns.TypeRRSIG || r.Type == dns.TypeNSEC || r.Type == dns.TypeNSEC3 || r.Type == dns.TypeCSYNC {
+		f.renameTypes(rr, fields)
+		data = strings.Join(fields, " ")
+	}
+	if !commonTypes[r.Type] && !f.readsBack(r, data) {
+		return generic()
+	}
+	return data
+}
+
+// commonTypes are known to print faithfully, and are too frequent to test each time.
+var commonTypes = map[uint16]bool{
+	dns.TypeA: true, dns.TypeAAAA: true, dns.TypeNS: true, dns.TypeDS: true, dns.TypeRRSIG: true, dns.TypeNSEC: true, dns.TypeNSEC3: true,
+}
+
+// readsBack guards against rare types whose text miekg/dns cannot read again, or reads differently.
+func (f Format) readsBack(r Record, data string) bool {
+	same := false
+	reader := Reader{Origin: ".", Dialect: f.Dialect, NoInclude: true, Add: func(again Record) error {
+		same = bytes.Equal(again.RDATA, r.RDATA)
+		return nil
+	}}
+	return reader.Read(strings.NewReader(". "+genericType(r.Type)+" "+data), "") == nil && same
+}
+
+func (f Format) renameTypes(rr dns.RR, fields []string) {
+	var bitmap []uint16
+	switch rr := rr.(type) {
+	case *dns.RRSIG:
+		fields[0] = f.TypeName(rr.TypeCovered)
+	case *dns.NSEC:
+		bitmap = rr.TypeBitMap
+	case *dns.NSEC3:
+		bitmap = rr.TypeBitMap
+	case *dns.CSYNC:
+		bitmap = rr.TypeBitMap
+	}
+	for i, t := range bitmap {
+		fields[len(fields)-len(bitmap)+i] = f.TypeName(t)
+	}
+}
+
+func hasKeyParams(rdata []byte) bool {
+	service, err := deleg.UnpackService(rdata)
+	return err == nil && (service.DS() != nil || service.KeyRefs() != nil)
+}
