@@ -1,0 +1,279 @@
+package delegresolve
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+
+	"github.com/miekg/dns"
+
+	"github.com/coredns-deleg/coredns-deleg/deleg"
+	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/fault"
+	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/scrub"
+	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/validate"
+	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
+	"github.com/coredns-deleg/coredns-deleg/internal/observe"
+)
+
+// retryProbesAfter is in seconds: how long a zone that failed a _deleg query is left alone, and how
+// long the NS that was used instead is kept.
+const retryProbesAfter = 60
+
+// A serviceSet is the IDELEG or SVCB RRset at the end of any CNAME and DNAME records.
+type serviceSet struct {
+	records []dns.RR // nil if there is none
+	// topLevel means that no alias led to it, so its keys count (ideleg-dnssec §3).
+	topLevel bool
+	// mayContinue means that the name exists without the type, so there may be points below it.
+	mayContinue bool
+	lifetime    uint32 // plus one, so that the zero value sets no bound
+}
+
+func (s serviceSet) ttl() uint32 { return min(s.lifetime-1, maxPositiveTTL) }
+
+func (s *serviceSet) limit(ttl uint32) { s.lifetime = min(s.ttl(), ttl) + 1 }
+
+// servicesAt tries each type in turn at name.
+func (t task) servicesAt(name string, types ...uint16) (found serviceSet, err error) {
+	for _, qtype := range slices.Compact(types) {
+		chain, err := t.follow(request{name: name, qtype: qtype})
+		if err != nil {
+			return found, err
+		}
+		for _, e := range chain {
+			found.limit(t.remaining(e))
+		}
+		end := last(chain)
+		if name = end.name; end.kind == scrub.Data {
+			found.records = end.records(qtype)
+		}
+		if end.kind != scrub.NoData {
+			break
+		}
+	}
+	if len(found.records) == 0 {
+		found.records = nil
+	}
+	return found, nil
+}
+
+// endOfPoint finishes a chain that starts at child's delegation point. If that ends in a denial,
+// there is no IDELEG delegation (ideleg, "The deleg query").
+func (t task) endOfPoint(child string, chain []*entry) (found serviceSet, err error) {
+	for i, e := range chain {
+		if e.kind == scrub.Alias {
+			t.config.Observer.Chased(observe.Link{Depth: t.depth(), Zone: child, Mechanism: observe.IDELEG, Target: e.target, Step: i + 1})
+		}
+	}
+	switch end := last(chain); {
+	case end.kind == scrub.Data:
+		if records := end.records(t.pointType); len(records) > 0 {
+			found.records, found.topLevel = records, len(chain) == 1
+		}
+	case end.kind == scrub.Alias || len(chain) > 1 && end.kind == scrub.NoData:
+		if len(t.seeking) >= t.limits[limitDepth] {
+			return found, t.exceeded(limitDepth, fault.Lookup)
+		}
+		t.seeking = append(slices.Clip(t.seeking), child)
+		target := cmp.Or(end.target, end.name)
+		if found, err = t.servicesAt(target, t.pointType, dns.TypeSVCB); err != nil {
+			return found, fault.In(fault.Settled(err), "%s (ideleg): alias %s", child, target)
+		}
+	default:
+		found.mayContinue = end.kind == scrub.NoData
+	}
+	for _, e := range chain {
+		found.limit(t.remaining(e))
+	}
+	return found, nil
+}
+
+// zoneOf returns the zone that delegates child, as far as is known without signatures.
+func (t task) zoneOf(d *delegation, child string) string {
+	zone := dnsname.Parent(child)
+	for dnsname.Below(zone, d.zone) && !t.knows(isApex, zone) {
+		zone = dnsname.Parent(zone)
+	}
+	return zone
+}
+
+// pointFromReferral finds the child's IDELEG records in the referral, or else asks for them if
+// the table in ideleg, "Resolving without authoritative name server support", says so.
+func (c *cutting) pointFromReferral(r received, proof *validate.Proof, parallelProbe func() (unseenCut, error)) (serviceSet, error) {
+	child := c.child()
+	// One server may hold several zones on the way, and each has its own _deleg.
+	for zone := dnsname.Parent(child); dnsname.Within(zone, c.from.zone); zone = dnsname.Parent(zone) {
+		if point, ok := deleg.Point(child, zone); ok && (!c.parent.isSecure() || zone == c.parent.zone) {
+			if steps := r.Authority.Chain(point, c.pointType); steps != nil {
+				return c.readPoint(r, zone, steps)
+			}
+		}
+		if zone == "." {
+			break
+		}
+	}
+	zone := c.parent.zone
+	if !c.parent.isSecure() {
+		zone = c.zoneOf(c.from, child)
+	}
+	point, fits := deleg.Point(child, zone)
+	switch {
+	case !fits || c.knows(lacksDelegLabel, zone) || dnsname.Within(child, deleg.Root(zone)):
+		return serviceSet{}, nil
+	case !c.parent.isSecure() && c.knows(serverSendsIDELEG, r.server.Addr.String()):
+		return serviceSet{}, nil
+	case c.parent.isSecure():
+		if isAbsent, err := c.provesAbsence(r, proof, point); isAbsent || err != nil {
+			return serviceSet{}, err
+		}
+	}
+	if parallelProbe != nil {
+		_, _ = parallelProbe() // it leaves its results where probePoint finds them
+	}
+	return c.probePoint(c.from, zone, child, c.parent.isSecure())
+}
+
+func (c *cutting) readPoint(r received, zone string, steps []scrub.Step) (serviceSet, error) {
+	var chain []*entry
+	var longest uint32
+	for i, step := range steps {
+		if i > 0 && !dnsname.Within(step.Name, zone) {
+			break
+		}
+		e, err := c.validateStep(c.from, r, step, c.pointType)
+		if err != nil {
+			return serviceSet{}, err
+		}
+		chain, longest = append(chain, e), max(longest, e.ttl)
+	}
+	c.registerSupport(r, zone, longest)
+	c.learnPresence(zone, true, longest)
+	return c.endOfPoint(c.child(), chain)
+}
+
+func (c *cutting) registerSupport(r received, zone string, ttl uint32) {
+	c.learn(serverSendsIDELEG, r.server.Addr.String(), ttl)
+	c.learn(zoneSendsIDELEG, zone, ttl)
+	c.config.Observer.Supports(r.server.Addr, observe.IDELEG)
+}
+
+// provesAbsence reports whether a signed referral denies the delegation point.
+func (c *cutting) provesAbsence(r received, proof *validate.Proof, point string) (bool, error) {
+	zone := c.parent.zone
+	if proof.Mentions(deleg.Root(zone)) {
+		c.learnPresence(zone, true, min(proof.TTL, maxNegativeTTL))
+	}
+	denial, err := proof.NoName(point)
+	if err != nil && !fault.EndsQuery(err) {
+		denial, err = proof.NoData(point, c.pointType)
+		// Opt-out proves only that the name has no NSEC3; a wildcard could still answer for it.
+		if denial.Insecure {
+			return false, nil
+		}
+	}
+	if err != nil {
+		if fault.EndsQuery(err) {
+			return false, err
+		}
+		return false, nil
+	}
+	ttl := min(proof.TTL, maxNegativeTTL)
+	if proof.IsBeyondLegacy() { // in a small zone, an unaware server's proof may cover the point by chance
+		c.registerSupport(r, zone, ttl)
+	}
+	if denial.Encloser != "" {
+		c.learnPresence(zone, denial.Encloser != zone, ttl)
+	}
+	return true, nil
+}
+
+func (t task) learnPresence(zone string, isPresent bool, ttl uint32) {
+	yes, no := hasDelegLabel, lacksDelegLabel
+	if !isPresent {
+		yes, no = no, yes
+	}
+	t.learn(yes, zone, ttl)
+	if t.knows(no, zone) {
+		t.cache.facts.Invalidate(fact{no, zone, t.unchecked})
+	}
+}
+
+func (t task) sendProbe(d *delegation, zone, name string, qtype uint16) ([]*entry, error) {
+	optional := t.config.IDELEG != IDELEGStrict && !t.knows(hasDelegLabel, zone)
+	return t.lookup(request{name: name, qtype: qtype, from: d, probe: true, optional: optional})
+}
+
+// testPresence follows ideleg, "Test _deleg label presence".
+func (t task) testPresence(d *delegation, zone string) (bool, error) {
+	qtype := dns.TypeNS
+	if t.config.IDELEGAsSVCB {
+		qtype = dns.TypeA
+	}
+	steps, err := t.sendProbe(d, zone, deleg.Root(zone), qtype)
+	if err != nil {
+		return false, err
+	}
+	return t.notePresence(zone, steps[0]), nil
+}
+
+// notePresence reads the answer for _deleg itself. An alias or an address there is a wildcard's,
+// and NS means that the name is delegated.
+func (t task) notePresence(zone string, e *entry) bool {
+	isPresent := e.kind == scrub.NoData && !e.denial.NoName && e.denial.Encloser != zone || len(e.records(t.pointType)) > 0
+	t.learnPresence(zone, isPresent, cmp.Or(e.ttl, retryProbesAfter))
+	return isPresent
+}
+
+// probePoint asks d's servers for the IDELEG records by which zone delegates child.
+func (t task) probePoint(d *delegation, zone, child string, isSigned bool) (found serviceSet, err error) {
+	point, fits := deleg.Point(child, zone)
+	wasPresent := t.knows(hasDelegLabel, zone)
+	if !fits || t.knows(lacksDelegLabel, zone) {
+		return found, nil
+	}
+	if !wasPresent && t.knows(failsProbes, zone) {
+		found.limit(retryProbesAfter)
+		return found, nil
+	}
+	isPresent := sync.OnceValues(func() (bool, error) { return t.testPresence(d, zone) })
+	if wasPresent {
+		isPresent = func() (bool, error) { return true, nil }
+	} else if !isSigned {
+		isPresent = beside(t, isPresent)
+		defer func() { _, _ = isPresent() }() // for the next referral's sake
+	}
+	chain, err := t.sendProbe(d, zone, point, t.pointType)
+	if err != nil {
+		if present, _ := isPresent(); present {
+			return found, fault.In(fault.Settled(err), "%s has _deleg, but the query for %s failed", zone, point)
+		}
+		return t.withoutIDELEG(zone, point, err)
+	}
+	switch first := chain[0]; {
+	case first.kind == scrub.Data:
+		t.learnPresence(zone, true, first.ttl)
+	case first.denial.Encloser != "":
+		t.learnPresence(zone, first.denial.Encloser != zone, first.ttl)
+	case first.kind == scrub.Alias || first.referred || isSigned:
+		// A CNAME here is a wildcard's if there is no _deleg, and many zones have such a wildcard.
+		if present, err := isPresent(); err != nil && first.kind == scrub.Alias {
+			return t.withoutIDELEG(zone, point, err)
+		} else if !present {
+			return found, nil
+		}
+	}
+	return t.endOfPoint(child, chain)
+}
+
+// withoutIDELEG goes on with NS after a failed probe, since much of the Internet answers odd queries badly.
+func (t task) withoutIDELEG(zone, point string, err error) (found serviceSet, _ error) {
+	if t.config.IDELEG == IDELEGStrict || fault.EndsQuery(err) {
+		return found, fault.In(fault.Settled(err), "the query for %s failed", point)
+	}
+	t.notice(observe.ProbeFailed, "", fault.In(err, "%s", point))
+	if !fault.IsBogus(err) && !fault.Of(err).Circular {
+		t.learn(failsProbes, zone, retryProbesAfter)
+	}
+	found.limit(retryProbesAfter)
+	return found, nil
+}
