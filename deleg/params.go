@@ -58,7 +58,7 @@ type registry struct{ keys []keyDefinition }
 func newRegistry(keys ...keyDefinition) *registry {
 	r := &registry{}
 	mandatory := syntax{parse: r.parseMandatory, format: r.formatMandatory, valid: validMandatory}
-	r.keys = append(keys, keyDefinition{keyMandatory, []string{"mandatory"}, mandatory})
+	r.keys = slices.Concat(keys, []keyDefinition{{keyMandatory, []string{"mandatory"}, mandatory}})
 	return r
 }
 

@@ -17,8 +17,8 @@ import (
 // A Request is a query for a name within the zone.
 type Request struct {
 	Msg *dns.Msg
-	// IsUDP is asked only when there is a reply to fit.
-	IsUDP func() bool
+	// IsUDP holds the reply to the size of a datagram.
+	IsUDP bool
 	// SOA gives the backend's SOA record, or nil. Only an overlay needs it.
 	SOA func() *dns.SOA
 }
@@ -83,7 +83,7 @@ func (z *Zone) finish(r Request, m *dns.Msg, snapshot *answer.Snapshot, name str
 			m.Ns = append(m.Ns, &negative)
 		}
 	}
-	reply.Fit(m, reply.Limit(r.Msg, r.IsUDP()), outcome.Optional)
+	reply.Fit(m, reply.Limit(r.Msg, r.IsUDP), outcome.Optional)
 	return m
 }
 

@@ -168,7 +168,7 @@ type Key struct {
 	// DS is the record for the parent zone. A key for dnskeyref has none.
 	DS string `json:"ds,omitempty"`
 	// Param is the ds or dnskeyref parameter for the parent's IDELEG record.
-	Param string `json:"param"`
+	Param string `json:"param,omitempty"`
 }
 
 func describe(key *sign.Key, origin string) Key {

@@ -142,26 +142,34 @@ func (z *Zone) Origin() string { return z.config.Origin }
 // Ready reports whether the zone has a version to serve.
 func (z *Zone) Ready() bool { return z.snapshot.Load() != nil }
 
-// Refresh loads the source if it has changed, and renews signatures when they are due. It reports
-// whether there is a new version. After an error the last good version goes on serving; a broken
-// source is reported once, and not again until it changes. Queries never wait for it.
+// Refresh loads the source if it has changed, and reports whether there is a new version. After an
+// error the last good version goes on serving; a broken source is reported once, and not again until
+// it changes. Queries never wait for it.
 func (z *Zone) Refresh(ctx context.Context) (bool, error) {
 	z.refreshing.Lock()
 	defer z.refreshing.Unlock()
 	changed, err := z.source.changed(ctx)
-	switch {
-	case errors.Is(err, ErrNoData):
+	if errors.Is(err, ErrNoData) {
 		z.snapshot.Store(nil)
+	}
+	if err != nil || !changed {
 		return false, err
-	case err != nil:
-		return false, err
-	case changed:
-		err = z.load(ctx)
-	case z.keys != nil && z.Ready() && time.Since(z.signedAt) > resignAfter:
-		err = z.publish(ctx, z.snapshot.Load().Data)
-	default:
+	}
+	return z.conclude(z.load(ctx))
+}
+
+// Renew signs the zone again if that is due, and is otherwise like Refresh.
+func (z *Zone) Renew(ctx context.Context) (bool, error) {
+	z.refreshing.Lock()
+	defer z.refreshing.Unlock()
+	// By the wall clock, since that goes on while the machine sleeps.
+	if z.keys == nil || !z.Ready() || time.Since(z.signedAt.Round(0)) < resignAfter {
 		return false, nil
 	}
+	return z.conclude(z.publish(ctx, z.snapshot.Load().Data))
+}
+
+func (z *Zone) conclude(err error) (bool, error) {
 	if err != nil {
 		z.config.Observer.Loaded(observe.Load{Zone: z.Origin(), Err: err})
 	} else if z.snapshot.Load().Len() > largeZone {
