@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 
 	"github.com/miekg/dns"
 )
@@ -21,6 +22,12 @@ func init() {
 	}
 	dns.StringToType["DELEGI"] = TypeDELEGPARAM
 }
+
+var parseErrorHandler atomic.Pointer[func(error)]
+
+// OnParseError has report called with the cause whenever miekg/dns's zone parser refuses one of
+// these records. That parser gives the file and the line, but drops the cause.
+func OnParseError(report func(error)) { parseErrorHandler.Store(&report) }
 
 // rdata keeps a record in wire form, so that a malformed one spoils only itself, and so that
 // signatures over it survive.
@@ -57,7 +64,11 @@ func (r *rdata) Parse(tokens []string) error {
 		t, wire, err = IANA.Parse(r.header.Name, r.rrtype, fields, ".")
 	}
 	if err != nil {
-		return fmt.Errorf("%s %s: %w", r.header.Name, IANA.TypeName(t), err)
+		err = fmt.Errorf("%s %s: %w", r.header.Name, IANA.TypeName(t), err)
+		if report := parseErrorHandler.Load(); report != nil {
+			(*report)(err)
+		}
+		return err
 	}
 	r.rrtype, r.header.Rrtype, r.wire = t, t, wire
 	return nil

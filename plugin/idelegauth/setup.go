@@ -14,6 +14,7 @@ import (
 	"github.com/coredns/coredns/plugin"
 	clog "github.com/coredns/coredns/plugin/pkg/log"
 
+	"github.com/coredns-deleg/coredns-deleg/deleg"
 	engine "github.com/coredns-deleg/coredns-deleg/idelegauth"
 	"github.com/coredns-deleg/coredns-deleg/plugin/internal/host"
 )
@@ -24,6 +25,7 @@ var log = clog.NewWithPlugin(pluginName)
 
 func init() {
 	plugin.Register(pluginName, func(c *caddy.Controller) error { return blame(setup(c)) })
+	deleg.OnParseError(func(err error) { log.Errorf("A zone file has a bad record: %v", err) })
 }
 
 func blame(err error) error {
