@@ -115,6 +115,11 @@ func (s Service) Hints() []netip.Addr {
 // DoHPath returns the URI template of RFC 9461, or "".
 func (s Service) DoHPath() string { return string(s.params.get(keyDoHPath)) }
 
+// HasKeys reports whether the record has ds or dnskeyref.
+func (s Service) HasKeys() bool {
+	return s.params.get(keyDS) != nil || s.params.get(keyDNSKEYRef) != nil
+}
+
 // DS returns the contents of the ds parameter, as records without an owner.
 func (s Service) DS() []*dns.DS { return unpackDS(s.params.get(keyDS)) }
 

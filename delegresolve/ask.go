@@ -2,8 +2,11 @@ package delegresolve
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"syscall"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -22,6 +25,8 @@ const (
 	maxOptionalFailures = 3
 	// maxBogus bounds the servers tried before a validation failure is believed.
 	maxBogus = 6
+	// forwarderGrace is a last wait for a forwarder, which may be working on a slow name.
+	forwarderGrace = 3 * time.Second
 )
 
 var errLame = fault.New(dns.ExtendedErrorCodeNoReachableAuthority, "is lame: its reply is neither an answer nor a referral downward")
@@ -31,7 +36,8 @@ type question struct {
 	qtype           uint16
 	tries           int
 	probe, optional bool
-	isFollowUp      bool // to a reply from the same servers
+	side            *sideProbe
+	followsReply    bool // from the same servers
 }
 
 type received struct {
@@ -47,8 +53,10 @@ type inquiry struct {
 	question
 	accept func(received) error
 
-	silent    []transport.Endpoint // worth another try
-	recursive []transport.Endpoint // resolvers posing as authorities: the last resort
+	listening context.Context
+	arrivals  chan *attempt
+	silent    []exchangeKey // worth another try
+	recursive []exchangeKey // resolvers posing as authorities: the last resort
 	failures  int
 	bogus     int
 	problem   error
@@ -56,109 +64,173 @@ type inquiry struct {
 
 // ask calls accept with each usable reply until that returns nil, or a fault that no server can cure.
 func (t task) ask(d *delegation, q question, accept func(received) error) error {
-	in := inquiry{roster: roster{task: t, cut: d, tiers: flatten(d.groups), isRepeat: q.isFollowUp}, question: q, accept: accept}
+	in := inquiry{roster: roster{task: t, cut: d, tiers: flatten(d.groups), isFollowUp: q.followsReply}, question: q, accept: accept}
+	var stop context.CancelFunc
+	in.listening, stop = context.WithCancel(t.ctx)
+	in.arrivals = make(chan *attempt)
+	defer stop()
+	switch err := in.run(); {
+	case errors.Is(err, errAccepted):
+		return nil
+	case fault.EndsQuery(err):
+		return fault.In(err, "asking %s for %s %s", d.zone, q.name, t.typeName(q.qtype))
+	case err != nil:
+		return err
+	}
+	return in.verdict()
+}
+
+// errAccepted ends an inquiry that has succeeded. Its methods return nil to say "go on".
+var errAccepted = errors.New("accepted")
+
+func (in *inquiry) run() error {
+	isForwarder := in.cut.mechanism == observe.Forward
 	for {
 		e, ok, err := in.next()
+		if ok {
+			err = in.try(exchangeKey{to: e, name: in.name, qtype: in.qtype, recurse: isForwarder, checked: in.config.NoDNSSEC})
+		}
 		if err != nil {
 			return err
 		}
 		if !ok {
 			break
 		}
-		if done, err := in.try(e, d.mechanism == observe.Forward); done {
-			return err
-		}
 	}
-	for round := 1; round < q.tries; round++ {
+	for round := 1; round < in.tries; round++ {
 		again := in.silent
 		in.silent = nil
-		for _, e := range again {
-			if done, err := in.try(e, d.mechanism == observe.Forward); done {
+		for _, k := range again {
+			k.round++
+			if err := in.try(k); err != nil {
 				return err
 			}
 		}
 	}
-	for _, e := range in.recursive {
-		if done, err := in.try(e, true); done {
+	for _, k := range in.recursive {
+		k.recurse = true
+		if err := in.try(k); err != nil {
 			return err
 		}
 	}
-	return in.verdict()
+	if isForwarder && in.silent != nil && !in.optional {
+		return in.await(nil, forwarderGrace)
+	}
+	return nil
 }
 
-// try reports whether the inquiry is over.
-func (in *inquiry) try(e transport.Endpoint, recurse bool) (bool, error) {
-	err := in.consult(e, recurse)
+func (in *inquiry) try(k exchangeKey) error {
+	if err := in.checkTime(); err != nil {
+		return err
+	}
+	if in.addTimeouts(k.to, 0) >= maxTries {
+		return in.note(k, errSilent)
+	}
+	in.side.start()
+	a, err := in.launch(k)
+	if err != nil {
+		return err
+	}
+	return in.await(a, in.timeout(k))
+}
+
+// await handles the replies that arrive until current, which may be nil, is settled or overdue.
+func (in *inquiry) await(current *attempt, timeout time.Duration) error {
+	timer := time.NewTimer(timeout)
+	defer timer.Stop()
+	for {
+		select {
+		case a := <-in.arrivals:
+			if err := in.settle(a); err != nil || a == current {
+				return err
+			}
+		case <-timer.C:
+			if current == nil {
+				return nil
+			}
+			if !in.health.IsDown(current.to) || current.round > 0 {
+				in.silent = append(in.silent, current.exchangeKey)
+			}
+			in.record(current, nil, errSilent)
+			current.isOverdue = true
+			return in.fail(current, errSilent)
+		case <-in.ctx.Done():
+			return in.checkTime()
+		}
+	}
+}
+
+func (in *inquiry) settle(a *attempt) error {
+	err := plainly(a.err)
+	in.record(a, a.reply, err)
+	if k, ok := a.fallback(a.reply); ok {
+		return in.try(k)
+	}
 	switch {
-	case err == nil:
-		return true, nil
-	case fault.EndsQuery(err):
-		return true, fault.In(err, "asking %s for %s %s", in.cut.zone, in.name, in.typeName(in.qtype))
-	case fault.Of(err).Reach == fault.Lookup:
-		return true, err
-	case fault.IsBogus(err):
+	case err != nil && a.isOverdue:
+		return nil
+	case err != nil:
+		return in.fail(a, err)
+	}
+	if err = in.judge(a.exchangeKey, a.reply); err == nil {
+		return errAccepted
+	}
+	if fault.Of(err).Reach != fault.Reply {
+		return err
+	}
+	in.notice(observe.ReplyRejected, "", err)
+	if !in.probe && in.tries == maxTries {
+		in.health.Lame(a.to, in.cut.zone)
+	}
+	return in.note(a.exchangeKey, err)
+}
+
+// fail notes an attempt that got no reply.
+func (in *inquiry) fail(a *attempt, err error) error {
+	if !in.optional && in.tries == maxTries {
+		in.addTimeouts(a.to, 1)
+	}
+	if in.cut.mechanism == observe.Forward && !in.optional {
+		in.watch(a.to)
+	}
+	return in.note(a.exchangeKey, err)
+}
+
+// note keeps the most telling problem, and ends the inquiry if there have been enough.
+func (in *inquiry) note(k exchangeKey, err error) error {
+	if fault.IsBogus(err) {
 		in.bogus++
 		if m := fault.Of(err).Downgrade; m != "" {
 			in.notice(observe.DowngradeRefused, string(m), err)
 		}
 	}
-	in.problem = moreTelling(in.problem, fault.In(err, "%s", e))
-	if in.failures++; in.bogus >= maxBogus || in.optional && in.failures >= maxOptionalFailures {
-		return true, in.verdict()
+	if _, isInstant := errors.AsType[syscall.Errno](err); !isInstant {
+		in.failures++
 	}
-	return false, nil
+	in.problem = moreTelling(in.problem, fault.In(err, "%s", k.to))
+	if in.bogus >= maxBogus || in.optional && in.failures >= maxOptionalFailures {
+		return in.verdict()
+	}
+	return nil
 }
 
-func (in *inquiry) consult(e transport.Endpoint, recurse bool) error {
-	if in.addTimeouts(e, 0) >= maxTries {
-		return errSilent
-	}
-	wasDown := in.health.IsDown(e)
-	m, err := in.exchange(e, recurse)
-	if err != nil {
-		in.noteFailure(e, err, wasDown)
-		return err
-	}
-	err = in.judge(e, m, recurse)
-	if err != nil && fault.Of(err).Reach == fault.Reply {
-		in.notice(observe.ReplyRejected, "", err)
-		if !in.probe && in.tries == maxTries {
-			in.health.Lame(e, in.cut.zone)
-		}
-	}
-	return err
-}
-
-func (in *inquiry) noteFailure(e transport.Endpoint, err error, wasDown bool) {
-	if fault.EndsQuery(err) {
-		return
-	}
-	if errors.Is(err, errSilent) && !wasDown {
-		in.silent = append(in.silent, e)
-	}
-	if !in.optional && in.tries == maxTries {
-		in.addTimeouts(e, 1)
-	}
-	if in.cut.mechanism == observe.Forward && !in.optional {
-		in.watch(e)
-	}
-}
-
-func (in *inquiry) judge(e transport.Endpoint, m *dns.Msg, recurse bool) error {
-	r := received{server: e, turnedAway: reply.HasError(m, deleg.ExtendedErrorNewDelegationOnly)}
+func (in *inquiry) judge(k exchangeKey, m *dns.Msg) error {
+	r := received{server: k.to, turnedAway: reply.HasError(m, deleg.ExtendedErrorNewDelegationOnly)}
 	if in.cut.mechanism == observe.Forward {
 		r.Reply = scrub.New(m, ".")
 	} else {
 		r.Reply = scrub.New(m, in.cut.zone)
 	}
 	switch {
-	case m.RecursionAvailable && !m.Authoritative && !recurse && r.Referral(in.cut.zone, in.name, in.config.Dialect) == "":
-		in.recursive = append(in.recursive, e)
+	case m.Truncated:
+		return fault.New(errLame.Code, "truncated its reply even over a stream")
+	case m.RecursionAvailable && !m.Authoritative && !k.recurse && in.cut.zone != resolverName && r.Referral(in.cut.zone, in.name, in.config.Dialect) == "":
+		in.recursive = append(in.recursive, k)
 		return fault.New(errLame.Code, "is a resolver, not an authority")
 	case m.Rcode != dns.RcodeSuccess && m.Rcode != dns.RcodeNameError && m.Rcode != dns.RcodeYXDomain:
 		return fault.New(errLame.Code, "answered %s", cmp.Or(dns.RcodeToString[m.Rcode], fmt.Sprint("rcode ", m.Rcode)))
 	case r.turnedAway:
-		in.config.Observer.Supports(e.Addr, observe.DELEG)
+		in.config.Observer.Supports(k.to.Addr, observe.DELEG)
 	}
 	return in.accept(r)
 }

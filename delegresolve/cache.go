@@ -65,12 +65,14 @@ type fact struct {
 type factKind uint8
 
 const (
-	notACut         factKind = iota // a minimised query for this name met no referral
-	isApex                          // this name is a zone on its parent's servers
-	hasDelegLabel                   // this zone has _deleg
-	lacksDelegLabel                 // or it has none
-	failsProbes                     // or its servers do not answer when asked
-	zoneSendsIDELEG                 // a server of this zone puts IDELEG data in referrals
+	notACut          factKind = iota // a minimised query for this name met no referral
+	isApex                           // this name is a zone on its parent's servers
+	hasDelegLabel                    // this zone has _deleg
+	lacksDelegLabel                  // or it has none
+	failsProbes                      // or its servers do not answer when asked
+	failsDELEGProbes                 // likewise, through a forwarder
+	hasPoints                        // IDELEG records were seen in this zone
+	zoneSendsIDELEG                  // a server of this zone puts IDELEG data in referrals
 	serverSendsIDELEG
 	upstreamAware // this forwarder knows DELEG
 	upstreamUnaware

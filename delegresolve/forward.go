@@ -48,49 +48,66 @@ func (v *visit) searchThrough(d *delegation, r received, denial scrub.Step, e *e
 		return nil, nil
 	}
 	zone := denial.Sets[0].Name
-	isSigned := e == nil || e.signedIn != ""
 	// A denial that validates has shown that no DELEG is in the way (delext §6.3).
 	if e == nil || e.signedIn == "" {
+		deepest := name
 		if denial.Kind == scrub.NoName && name == denial.Name {
-			name = dnsname.Parent(name) // a cut has records, so this name is none
+			deepest = dnsname.Parent(name) // a cut has records, so this name is none
 		}
-		if next, err := v.seekDELEG(d, zone, name); next != nil || err != nil {
+		next, isGuess, err := v.seekDELEG(d, zone, deepest)
+		if next != nil || err != nil || e == nil {
 			return next, err
 		}
+		e.shortenIf(isGuess)
 	}
-	if v.config.IDELEG == IDELEGOff || e == nil {
+	if v.config.IDELEG == IDELEGOff || !dnsname.Within(zone, d.zone) {
 		return nil, nil
 	}
-	cut, err := v.seekPoint(d, zone, v.holder(denial.Name, v.qtype), isSigned)
+	cut, err := v.seekPoint(d, zone, name, e.signedIn != "")
 	if err != nil {
 		return nil, err
 	}
+	e.shortenIf(cut.point.isGuess)
 	return v.delegate(d, zone, cut)
 }
 
+// shortenIf keeps a denial only briefly if the search behind it was not finished. It is not cached yet.
+func (e *entry) shortenIf(isGuess bool) {
+	if isGuess && e.ttl > retryProbesAfter {
+		e.expires, e.ttl = e.expires.Add(-seconds(e.ttl-retryProbesAfter)), retryProbesAfter
+	}
+}
+
 // seekDELEG asks for DELEG at each name from below zone down to name. The answers are cached, so
-// that misses which share a suffix share these queries.
-func (t task) seekDELEG(d *delegation, zone, name string) (*delegation, error) {
-	qtype := t.config.Dialect.DELEG()
-	for child, labels := zone, 0; dnsname.Below(name, child) && labels < maxUnseenLabels && !t.knows(failsProbes, zone); labels++ {
+// that misses which share a suffix share these queries. It reports whether one of them failed.
+func (t task) seekDELEG(d *delegation, zone, name string) (next *delegation, isGuess bool, err error) {
+	qtype, child := t.config.Dialect.DELEG(), zone
+	if dnsname.Below(d.zone, zone) { // a forwarder has no say above its own zone
+		child = dnsname.Parent(d.zone)
+	}
+	for labels := 0; dnsname.Below(name, child) && labels < maxUnseenLabels; labels++ {
+		if t.knows(failsDELEGProbes, zone) {
+			return nil, true, nil
+		}
 		child = dnsname.Toward(name, child)
 		steps, err := t.lookup(request{name: child, qtype: qtype, from: d, probe: true, optional: true})
 		if fault.EndsQuery(err) || fault.IsBogus(err) {
-			return nil, fault.Settled(err)
+			return nil, false, fault.Settled(err)
 		}
 		if err != nil {
 			t.notice(observe.ProbeFailed, "", fault.In(err, "%s DELEG", child))
-			t.learn(failsProbes, zone, retryProbesAfter)
-			break
+			t.learn(failsDELEGProbes, zone, retryProbesAfter)
+			return nil, true, nil
 		}
 		if records := steps[0].records(qtype); len(records) > 0 {
-			return t.delegateByDELEG(d, zone, steps[0], records)
+			next, err = t.delegateByDELEG(d, zone, steps[0], records)
+			return next, false, err
 		}
 		if steps[0].kind == scrub.NoName {
 			break
 		}
 	}
-	return nil, nil
+	return nil, false, nil
 }
 
 func (t task) delegateByDELEG(d *delegation, zone string, e *entry, records []dns.RR) (*delegation, error) {
@@ -113,16 +130,17 @@ func (t task) isAware(server transport.Endpoint) bool {
 	if t.knows(upstreamAware, subject) || t.knows(upstreamUnaware, subject) {
 		return t.knows(upstreamAware, subject)
 	}
-	in := inquiry{
-		roster:   roster{task: t, cut: &delegation{zone: resolverName}},
-		question: question{name: resolverName, qtype: dns.TypeRESINFO, probe: true, optional: true},
-	}
 	// RFC 9606 §3: without RD and with AA, the answer is the resolver's own.
-	m, err := in.exchange(server, false)
-	if err == nil && m.Authoritative && slices.ContainsFunc(m.Answer, func(rr dns.RR) bool {
-		info, ok := rr.(*dns.RESINFO)
-		return ok && slices.ContainsFunc(info.Txt, func(key string) bool { return strings.EqualFold(key, "deleg") })
-	}) {
+	alone := &delegation{zone: resolverName, mechanism: observe.Stub, groups: [][]tier{{{endpoints: []transport.Endpoint{server}}}}}
+	hasKey := false
+	_ = t.ask(alone, question{name: resolverName, qtype: dns.TypeRESINFO, tries: 1, probe: true, optional: true}, func(r received) error {
+		if set := r.Answer.Find(resolverName, dns.TypeRESINFO); set != nil && r.Authoritative {
+			info, ok := set.Records[0].(*dns.RESINFO)
+			hasKey = ok && slices.ContainsFunc(info.Txt, func(key string) bool { return strings.EqualFold(key, "deleg") })
+		}
+		return nil
+	})
+	if hasKey {
 		t.learn(upstreamAware, subject, recheckAwareness)
 		t.config.Observer.Supports(server.Addr, observe.DELEG)
 		return true
@@ -147,7 +165,7 @@ func (r *Resolver) watch(server transport.Endpoint) {
 			}
 			ctx, cancel := context.WithTimeout(r.ctx, healthInterval+slowTimeout)
 			start := time.Now()
-			_, err := r.config.Network.Exchange(ctx, server, exchangeKey{name: ".", qtype: dns.TypeNS, recurse: true, edns: true}.message())
+			_, err := r.config.Network.Exchange(ctx, server, exchangeKey{name: ".", qtype: dns.TypeNS, recurse: true}.message())
 			cancel()
 			if err == nil {
 				r.health.Answered(server, time.Since(start))

@@ -26,7 +26,9 @@ type serviceSet struct {
 	topLevel bool
 	// mayContinue means that the name exists without the type, so there may be points below it.
 	mayContinue bool
-	lifetime    uint32 // plus one, so that the zero value sets no bound
+	// isGuess means that the query failed, so there may be records after all.
+	isGuess  bool
+	lifetime uint32 // plus one, so that the zero value sets no bound
 }
 
 func (s serviceSet) ttl() uint32 { return min(s.lifetime-1, maxPositiveTTL) }
@@ -99,7 +101,7 @@ func (t task) zoneOf(d *delegation, child string) string {
 
 // pointFromReferral finds the child's IDELEG records in the referral, or else asks for them if
 // the table in ideleg, "Resolving without authoritative name server support", says so.
-func (c *cutting) pointFromReferral(r received, proof *validate.Proof, parallelProbe func() (unseenCut, error)) (serviceSet, error) {
+func (c *cutting) pointFromReferral(r received, proof *validate.Proof, side *sideProbe) (serviceSet, error) {
 	child := c.child()
 	// One server may hold several zones on the way, and each has its own _deleg.
 	for zone := dnsname.Parent(child); dnsname.Within(zone, c.from.zone); zone = dnsname.Parent(zone) {
@@ -127,9 +129,7 @@ func (c *cutting) pointFromReferral(r received, proof *validate.Proof, parallelP
 			return serviceSet{}, err
 		}
 	}
-	if parallelProbe != nil {
-		_, _ = parallelProbe() // it leaves its results where probePoint finds them
-	}
+	side.wait()
 	return c.probePoint(c.from, zone, child, c.parent.isSecure())
 }
 
@@ -148,6 +148,7 @@ func (c *cutting) readPoint(r received, zone string, steps []scrub.Step) (servic
 	}
 	c.registerSupport(r, zone, longest)
 	c.learnPresence(zone, true, longest)
+	c.learn(hasPoints, zone, longest)
 	return c.endOfPoint(c.child(), chain)
 }
 
@@ -232,8 +233,7 @@ func (t task) probePoint(d *delegation, zone, child string, isSigned bool) (foun
 		return found, nil
 	}
 	if !wasPresent && t.knows(failsProbes, zone) {
-		found.limit(retryProbesAfter)
-		return found, nil
+		return guessedNone(), nil
 	}
 	isPresent := sync.OnceValues(func() (bool, error) { return t.testPresence(d, zone) })
 	if wasPresent {
@@ -244,20 +244,21 @@ func (t task) probePoint(d *delegation, zone, child string, isSigned bool) (foun
 	}
 	chain, err := t.sendProbe(d, zone, point, t.pointType)
 	if err != nil {
-		if present, _ := isPresent(); present {
+		if present, _ := isPresent(); present && (isSigned || !t.isWildcardOnly(d, zone)) {
 			return found, fault.In(fault.Settled(err), "%s has _deleg, but the query for %s failed", zone, point)
 		}
-		return t.withoutIDELEG(zone, point, err)
+		return t.withoutIDELEG(d, zone, point, err)
 	}
 	switch first := chain[0]; {
 	case first.kind == scrub.Data:
 		t.learnPresence(zone, true, first.ttl)
+		t.learn(hasPoints, zone, first.ttl)
 	case first.denial.Encloser != "":
 		t.learnPresence(zone, first.denial.Encloser != zone, first.ttl)
 	case first.kind == scrub.Alias || first.referred || isSigned:
 		// A CNAME here is a wildcard's if there is no _deleg, and many zones have such a wildcard.
 		if present, err := isPresent(); err != nil && first.kind == scrub.Alias {
-			return t.withoutIDELEG(zone, point, err)
+			return t.withoutIDELEG(d, zone, point, err)
 		} else if !present {
 			return found, nil
 		}
@@ -265,15 +266,33 @@ func (t task) probePoint(d *delegation, zone, child string, isSigned bool) (foun
 	return t.endOfPoint(child, chain)
 }
 
+// isWildcardOnly reports whether _deleg seems to exist only because every name in the zone does.
+func (t task) isWildcardOnly(d *delegation, zone string) bool {
+	if t.knows(hasPoints, zone) {
+		return false
+	}
+	steps, err := t.lookup(request{name: dnsname.Join("_nosuch", zone), qtype: dns.TypeNS, from: d, probe: true, optional: true})
+	if err != nil || steps[0].kind == scrub.NoName {
+		return false
+	}
+	t.cache.facts.Invalidate(fact{hasDelegLabel, zone, t.unchecked})
+	return true
+}
+
+func guessedNone() (found serviceSet) {
+	found.isGuess = true
+	found.limit(retryProbesAfter)
+	return found
+}
+
 // withoutIDELEG goes on with NS after a failed probe, since much of the Internet answers odd queries badly.
-func (t task) withoutIDELEG(zone, point string, err error) (found serviceSet, _ error) {
+func (t task) withoutIDELEG(d *delegation, zone, point string, err error) (serviceSet, error) {
 	if t.config.IDELEG == IDELEGStrict || fault.EndsQuery(err) {
-		return found, fault.In(fault.Settled(err), "the query for %s failed", point)
+		return serviceSet{}, fault.In(fault.Settled(err), "the query for %s failed", point)
 	}
 	t.notice(observe.ProbeFailed, "", fault.In(err, "%s", point))
-	if !fault.IsBogus(err) && !fault.Of(err).Circular {
+	if !fault.IsBogus(err) && !fault.Of(err).Circular && dnsname.Within(zone, d.zone) {
 		t.learn(failsProbes, zone, retryProbesAfter)
 	}
-	found.limit(retryProbesAfter)
-	return found, nil
+	return guessedNone(), nil
 }

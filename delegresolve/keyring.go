@@ -50,7 +50,7 @@ func (t task) keyringAt(d *delegation, name string, signatures []*dns.RRSIG) (ke
 	}
 	own, err := t.apexKeys(d, ring)
 	if err != nil && (ring.Keys == nil || fault.EndsQuery(err)) { // else another signer's keys may do
-		return ring, fault.Settled(err)
+		return ring, fault.Validating(fault.Settled(err))
 	}
 	ring.Keys = append(slices.Clip(own), ring.Keys...)
 	return ring, nil
@@ -69,7 +69,7 @@ func (t task) entryKeys(tr trust) (keyring, error) {
 				return ring, err
 			}
 			if keys = append(keys, found...); err != nil {
-				failure = fault.In(fault.Settled(err), "dnskeyref %s of %s", ref, tr.zone)
+				failure = fault.In(fault.Validating(fault.Settled(err)), "dnskeyref %s of %s", ref, tr.zone)
 			}
 		}
 		if len(level.ds) > 0 {

@@ -1,6 +1,7 @@
 package delegresolve
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -80,8 +81,9 @@ func (t task) lookup(q request) ([]*entry, error) {
 
 func (t task) store(e *entry, q request) {
 	k := t.key(e.name, q.qtype)
-	// A parent's or a forwarder's NXDOMAIN may be for a cut that it does not know of.
-	if e.kind == scrub.NoName && !q.probe && q.from == nil && !t.config.Dialect.IsParentSide(q.qtype) {
+	// A parent's or a forwarder's NXDOMAIN may be for a cut that it does not know of, and some load
+	// balancers give one for each type but A (RFC 4074 §4.2).
+	if e.kind == scrub.NoName && q.from == nil && (q.qtype == dns.TypeA || e.security == observe.Secure && !t.config.Dialect.IsParentSide(q.qtype)) {
 		t.cache.answers.Invalidate(k)
 		k.qtype = anyType
 	}
@@ -157,7 +159,10 @@ func (t task) chainStub(stub *delegation) (*delegation, error) {
 		return nil, err
 	}
 	chained := *stub
-	if chained.trust, err = t.trustAt(parent, stub.zone, nil); err != nil {
+	chained.trust, err = t.trustAt(parent, stub.zone, nil)
+	if _, isUnsigned := errors.AsType[detour](err); isUnsigned {
+		chained.trust = trust{zone: stub.zone}
+	} else if err != nil {
 		return nil, err
 	}
 	if chained.trust.isSecure() && chained.trust.zone != stub.zone {

@@ -59,7 +59,7 @@ func (c *cutting) spareHints() (spare tier) {
 func (t task) primingPoint() (serviceSet, error) {
 	chain, err := t.sendProbe(t.hints, ".", deleg.Root("."), t.pointType)
 	if err != nil {
-		return t.withoutIDELEG(".", deleg.Root("."), err)
+		return t.withoutIDELEG(t.hints, ".", deleg.Root("."), err)
 	}
 	if !t.notePresence(".", chain[0]) {
 		return serviceSet{}, nil

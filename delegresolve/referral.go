@@ -46,7 +46,7 @@ func (v *visit) refer(d *delegation, r received, child string) (*delegation, err
 	}
 	var point serviceSet
 	if sets == nil && !v.probe && t.config.IDELEG != IDELEGOff {
-		if point, err = c.pointFromReferral(r, proof, v.parallelProbe); err != nil {
+		if point, err = c.pointFromReferral(r, proof, v.side); err != nil {
 			return nil, fault.Hiding(observe.IDELEG, err)
 		}
 	}
@@ -150,21 +150,38 @@ func (c *cutting) findTrust(point serviceSet, authority scrub.Section, proof *va
 	}
 	c.trust = trust{zone: child}
 	if proof != nil {
-		if denial, err := proof.NoData(child, dns.TypeDS); fault.EndsQuery(err) || err == nil && (denial.IsCut || denial.Insecure) {
+		switch denial, err := proof.NoData(child, dns.TypeDS); {
+		case fault.EndsQuery(err), err == nil && denial.IsCut:
 			return err
+		case err == nil && denial.Insecure:
+			return c.checkOptOut()
 		}
 	}
 	steps, err := c.lookup(request{name: child, qtype: dns.TypeDS, from: c.from})
 	if err != nil {
-		return fault.In(fault.Settled(err), "DS of %s", child)
+		return fault.In(fault.Validating(fault.Settled(err)), "DS of %s", child)
 	}
 	var isCut bool
 	// A child that only IDELEG delegates has no name in its parent, and so no proof of a cut.
 	if c.trust, isCut = trustFromEntry(steps[0]); !isCut && c.mechanism != observe.IDELEG {
 		return fault.Bogus("%s is referred to, but the signed zone %s has no cut there", child, c.parent.zone)
 	}
-	c.ttl = min(c.ttl, c.remaining(steps[0]))
+	if c.ttl = min(c.ttl, c.remaining(steps[0])); steps[0].denial.Insecure {
+		return c.checkOptOut()
+	}
 	return nil
+}
+
+// checkOptOut makes sure that IDELEG delegates no name above the child, since opt-out hides that too.
+func (c *cutting) checkOptOut() error {
+	if c.config.IDELEG == IDELEGOff {
+		return nil
+	}
+	cut, err := c.seekPoint(c.from, c.parent.zone, dnsname.Parent(c.child()), true)
+	if err != nil || !c.isDelegation(cut.point) {
+		return err
+	}
+	return fault.Hiding(observe.IDELEG, fault.Bogus("%s is referred to, but IDELEG delegates %s above it", c.child(), cut.child))
 }
 
 // finish caches the delegation. It does not outlive its parent's, so a revoked zone takes its children with it.

@@ -33,7 +33,7 @@ func (r *Resolver) Resolve(query *dns.Msg) *dns.Msg {
 		return m
 	}
 	chain, use, err := r.find(k, query.RecursionDesired)
-	if query.CheckingDisabled && !r.config.NoDNSSEC && fault.IsBogus(err) { // RFC 4035 §3.2.2
+	if query.CheckingDisabled && err != nil && !r.config.NoDNSSEC && (fault.IsBogus(err) || fault.Of(err).InValidation) { // RFC 4035 §3.2.2
 		k.unchecked = true
 		chain, use, err = r.find(k, query.RecursionDesired)
 	}

@@ -19,16 +19,18 @@ import (
 type roster struct {
 	task
 	cut *delegation
-	// isRepeat means that another lookup has just reported these includes and aliases.
-	isRepeat bool
-	tiers    []tier
-	opened   bool // the first tier is the roster's own to change
-	down     []transport.Endpoint
-	reader   *reader
-	visited  map[visitedLead]int // the fewest steps that reached it
-	hosts    int
-	aliases  int
-	trouble  error // the most telling failure of a lead
+	// isFollowUp means that one of these servers has just answered: it is preferred to untried ones,
+	// and the includes and aliases on the way to it are not reported again.
+	isFollowUp bool
+	tiers      []tier
+	opened     bool // the first tier is the roster's own to change
+	down       []transport.Endpoint
+	reader     *reader
+	visited    map[visitedLead]int // the fewest steps that reached it
+	hosts      int
+	handedOut  int
+	aliases    int
+	trouble    error // the most telling failure of a lead
 }
 
 type visitedLead struct {
@@ -69,7 +71,8 @@ func (r *roster) next() (transport.Endpoint, bool, error) {
 }
 
 func (r *roster) takeBest(endpoints *[]transport.Endpoint) transport.Endpoint {
-	i := r.health.Best(*endpoints, r.cut.zone)
+	i := r.health.Best(*endpoints, r.cut.zone, r.isFollowUp || r.handedOut > 0)
+	r.handedOut++
 	e := (*endpoints)[i]
 	*endpoints = slices.Delete(*endpoints, i, i+1)
 	return e
@@ -158,7 +161,7 @@ func (r *roster) followHost(nested task, l lead) error {
 }
 
 func (r *roster) report(target string, step int) {
-	if !r.isRepeat {
+	if !r.isFollowUp {
 		r.config.Observer.Chased(observe.Link{Depth: r.depth(), Zone: r.cut.zone, Mechanism: r.cut.mechanism, Target: target, Step: step})
 	}
 }

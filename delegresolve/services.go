@@ -64,7 +64,7 @@ func (r *reader) fromServices(services []deleg.Service, header *dns.RR_Header, s
 
 // holdsOnlyKeys reports whether s names no server (ideleg-dnssec §2).
 func holdsOnlyKeys(s deleg.Service) bool {
-	return s.Priority > 0 && s.Target == "." && s.Hints() == nil && (s.DS() != nil || s.KeyRefs() != nil)
+	return s.Priority > 0 && s.Target == "." && s.Hints() == nil && s.HasKeys()
 }
 
 func (r *reader) byPriority(services []deleg.Service, owner string) []tier {

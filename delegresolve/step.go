@@ -20,7 +20,7 @@ func (t task) validateStep(d *delegation, r received, step scrub.Step, qtype uin
 	if step.Kind.IsNegative() {
 		err = t.validateDenial(d, r, step, qtype, e)
 	} else {
-		err = t.validateData(d, r, step, e)
+		err = t.validateData(d, r, step, qtype, e)
 	}
 	if err != nil {
 		return nil, err
@@ -35,12 +35,19 @@ func (t task) validateStep(d *delegation, r received, step scrub.Step, qtype uin
 	return e, nil
 }
 
-func (t task) validateData(d *delegation, r received, step scrub.Step, e *entry) error {
+func (t task) validateData(d *delegation, r received, step scrub.Step, qtype uint16, e *entry) error {
 	for _, set := range step.Sets {
+		holder := t.holder(set.Name, set.Type)
+		if set.Type == dns.TypeCNAME {
+			holder = t.holder(set.Name, qtype) // finding its zone must not need the DS that it stands in for
+		}
+		if anchor := t.anchorFor(step.Name); t.validates() && anchor.isSecure() && dnsname.Below(anchor.zone, set.Name) {
+			return fault.Bogus("the DNAME at %s would hide the trust anchor at %s", set.Name, anchor.zone)
+		}
 		e.answer, e.ttl = set.AppendTo(e.answer), min(e.ttl, set.TTL)
 		if set.Type == dns.TypeRRSIG { // signatures are not signed
 			e.security = observe.Insecure
-		} else if err := t.validateRRset(d, r, set, e); err != nil {
+		} else if err := t.validateRRset(d, r, set, holder, e); err != nil {
 			return err
 		}
 	}
@@ -70,8 +77,8 @@ func (t task) keyringFor(d *delegation, name string, qtype uint16, holder string
 	return ring, false, err
 }
 
-func (t task) validateRRset(d *delegation, r received, set *scrub.RRset, e *entry) error {
-	ring, isApexKeys, err := t.keyringFor(d, set.Name, set.Type, t.holder(set.Name, set.Type), set.Signatures)
+func (t task) validateRRset(d *delegation, r received, set *scrub.RRset, holder string, e *entry) error {
+	ring, isApexKeys, err := t.keyringFor(d, set.Name, set.Type, holder, set.Signatures)
 	if err != nil || !ring.isSecure() {
 		e.security = observe.Insecure
 		if len(set.Signatures) > 0 && set.Signatures[0].Labels < dnssec.SignedLabels(set.Name) {
@@ -127,9 +134,9 @@ func (t task) validateDenial(d *delegation, r received, step scrub.Step, qtype u
 		if record, ok := soa.Records[0].(*dns.SOA); ok {
 			e.ttl = min(soa.TTL, record.Minttl, maxNegativeTTL)
 		}
-		// A server that does not know DELEG denies it from the child's side.
-		if soa.Name == step.Name && qtype != dns.TypeDS {
-			holder = step.Name
+		// A server that does not know DELEG denies it from the child's side, which proves nothing.
+		if soa.Name == step.Name && holder != step.Name && qtype != dns.TypeDS {
+			holder, e.security = step.Name, observe.Insecure
 		}
 		// The SOA names the zone, and spares the search for cuts below it. An anchor below it still counts.
 		if dnsname.Within(holder, soa.Name) && dnsname.Within(soa.Name, t.anchorFor(holder).zone) {

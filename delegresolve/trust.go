@@ -7,7 +7,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/coredns-deleg/coredns-deleg/deleg"
-	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/fault"
 	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/scrub"
 	"github.com/coredns-deleg/coredns-deleg/delegresolve/internal/validate"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
@@ -80,7 +79,7 @@ func (r *reader) trustFromPoint(point serviceSet, child string) (tr trust, hasKe
 	var level keyLevel
 	refs := 0
 	for i, s := range services {
-		hasKeys = hasKeys || s.DS() != nil || s.KeyRefs() != nil
+		hasKeys = hasKeys || s.HasKeys()
 		level.ds = append(level.ds, s.DS()...)
 		for _, ref := range s.KeyRefs() {
 			if ref = dnsname.Lower(ref); refs < maxKeyRefs && !slices.Contains(level.refs, ref) {
@@ -111,94 +110,4 @@ func (r *Resolver) anchorFor(name string) trust {
 			return trust{zone: "."}
 		}
 	}
-}
-
-// trustAt returns the trust in the zone that holds name, whose data d's servers gave with these
-// signatures. That is d's own, unless the servers also hold zones below it, as a forwarder does:
-// then the cuts on the way are found by asking for DS.
-func (t task) trustAt(d *delegation, name string, signatures []*dns.RRSIG) (trust, error) {
-	if !t.validates() {
-		return trust{zone: d.zone}, nil
-	}
-	tr := d.trust
-	if anchor := t.anchorFor(name); dnsname.Below(anchor.zone, tr.zone) || d.mechanism == observe.Forward {
-		tr = anchor
-	}
-	if !tr.isSecure() || !dnsname.Below(name, tr.zone) || tr.mayBeSigner(signatures) {
-		return tr, nil
-	}
-	for _, sig := range signatures {
-		if signer := dnsname.Lower(sig.SignerName); dnsname.Below(signer, tr.zone) && dnsname.Within(name, signer) {
-			if below, found, err := t.hiddenCut(d, signer); err != nil || found == isCut {
-				return below, err
-			}
-			break
-		}
-	}
-	for step := tr.zone; step != name && tr.isSecure() && !tr.mayBeSigner(signatures); {
-		step = dnsname.Toward(name, step)
-		below, found, err := t.hiddenCut(d, step)
-		if err != nil || found == isNothing {
-			return tr, err
-		}
-		if found == isCut {
-			tr = below
-		}
-	}
-	return tr, nil
-}
-
-func (tr trust) mayBeSigner(signatures []*dns.RRSIG) bool {
-	return slices.ContainsFunc(signatures, func(sig *dns.RRSIG) bool {
-		signer := dnsname.Lower(sig.SignerName)
-		return signer == tr.zone || slices.ContainsFunc(tr.levels, func(l keyLevel) bool { return slices.Contains(l.refs, signer) })
-	})
-}
-
-// nameKind is what a parent zone says of a name.
-type nameKind uint8
-
-const (
-	isNothing nameKind = iota
-	isOrdinary
-	isCut
-)
-
-// hiddenCut asks whether name is a cut that no referral showed, and for the trust in it.
-func (t task) hiddenCut(d *delegation, name string) (trust, nameKind, error) {
-	steps, err := t.lookup(request{name: name, qtype: dns.TypeDS, from: d})
-	if err != nil {
-		f := fault.In(err, "DS of %s", name)
-		if f.Reach == fault.Lookup && !fault.IsBogus(f) {
-			f.Reach = fault.Reply // another server's reply may be signed, and need no search
-		}
-		return trust{}, isNothing, f
-	}
-	e := steps[0]
-	tr, hasCut := trustFromEntry(e)
-	kind := isOrdinary
-	switch {
-	case hasCut:
-		kind = isCut
-	case e.kind == scrub.NoName || e.denial.NoName:
-		kind = isNothing
-	}
-	// Through a forwarder, only a missing DS is worth a further query.
-	if t.config.IDELEG == IDELEGOff || e.signedIn == "" || kind == isOrdinary || d.mechanism == observe.Forward && e.kind == scrub.Data ||
-		!dnsname.Below(name, e.signedIn) || dnsname.Within(name, deleg.Root(e.signedIn)) || e.denial.HasDELEG {
-		return tr, kind, nil
-	}
-	point, err := t.probePoint(d, e.signedIn, name, true)
-	if err != nil {
-		return tr, kind, err
-	}
-	reader := t.newReader(name)
-	if own, hasKeys := reader.trustFromPoint(point, name); hasKeys {
-		own.viaKeyRef = e.viaKeyRef
-		return own, isCut, nil
-	}
-	if point.records != nil && !slices.ContainsFunc(reader.services(point.records), deleg.Service.IsLegacy) {
-		kind = isCut
-	}
-	return tr, kind, nil
 }

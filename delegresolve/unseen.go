@@ -1,8 +1,6 @@
 package delegresolve
 
 import (
-	"sync"
-
 	"github.com/coredns-deleg/coredns-deleg/deleg"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
 )
@@ -28,7 +26,7 @@ func (t task) seekPoint(d *delegation, zone, name string, isSigned bool) (unseen
 			return unseenCut{child, point}, err
 		}
 		if !point.mayContinue {
-			break
+			return unseenCut{point: point}, nil
 		}
 	}
 	return unseenCut{}, nil
@@ -53,38 +51,75 @@ func (t task) delegate(d *delegation, zone string, cut unseenCut) (*delegation, 
 	return c.finish(), nil
 }
 
-// lookBeside starts the probe that `ideleg parallel` sends beside a query (ideleg, "Reduced
-// latency"). The function that it returns, if any, puts a cut that has no NS in place of an outcome.
-func (v *visit) lookBeside(d *delegation) func(out outcome, isDeniedOrWhole bool) (outcome, error) {
-	v.parallelProbe = nil
+// A sideProbe is what `ideleg parallel` sends beside the queries to one zone (ideleg, "Reduced
+// latency"). A nil sideProbe does nothing.
+type sideProbe struct {
+	task
+	cut  *delegation
+	name string
+	// isLazy is for servers that put IDELEG data in referrals: they need no probe unless they deny the name.
+	isLazy  bool
+	results []func() (bool, error)
+}
+
+func (v *visit) newSideProbe(d *delegation) *sideProbe {
 	name := v.holder(v.name, v.qtype)
-	if v.config.IDELEG != IDELEGParallel || v.from != nil || !dnsname.Below(name, d.zone) || v.knows(lacksDelegLabel, d.zone) {
+	if v.config.IDELEG != IDELEGParallel || v.from != nil || !dnsname.Below(name, d.zone) || dnsname.Within(name, deleg.Root(d.zone)) ||
+		v.knows(lacksDelegLabel, d.zone) {
 		return nil
 	}
-	t := v.task
-	seek := sync.OnceValues(func() (unseenCut, error) { return t.seekPoint(d, d.zone, name, t.validates() && d.trust.isSecure()) })
-	// Servers that put IDELEG data in referrals need no probe unless they deny the name.
-	isLazy := v.knows(zoneSendsIDELEG, d.zone)
-	if !isLazy {
-		seek = beside(t, seek)
-		v.parallelProbe = seek
+	return &sideProbe{task: v.task, cut: d, name: name, isLazy: v.knows(zoneSendsIDELEG, d.zone)}
+}
+
+func (p *sideProbe) isSigned() bool { return p.validates() && p.cut.trust.isSecure() }
+
+// start is called as the first query goes out, when a server's address is known. The results are
+// left where probePoint will find them.
+func (p *sideProbe) start() {
+	if p == nil || p.isLazy || p.results != nil {
+		return
 	}
-	return func(out outcome, isDeniedOrWhole bool) (outcome, error) {
-		isDenied := out.next == nil && isDeniedOrWhole && (out.steps == nil || out.steps[0].kind.IsNegative())
-		if isLazy && !isDenied || out.next != nil && dnsname.Parent(out.next.zone) == d.zone {
-			return out, nil
-		}
-		cut, err := seek()
-		if out.next != nil && (cut.child == "" || dnsname.Within(cut.child, out.next.zone)) {
-			return out, nil
-		}
-		var next *delegation
-		if err == nil {
-			next, err = t.delegate(d, d.zone, cut)
-		}
-		if next != nil || err != nil {
-			return outcome{next: next}, err
-		}
+	zone := p.cut.zone
+	point, fits := deleg.Point(dnsname.Toward(p.name, zone), zone)
+	if !fits || p.knows(failsProbes, zone) {
+		return
+	}
+	p.results = append(p.results, beside(p.task, func() (bool, error) {
+		_, err := p.sendProbe(p.cut, zone, point, p.pointType)
+		return false, err
+	}))
+	if !p.isSigned() && !p.knows(hasDelegLabel, zone) {
+		p.results = append(p.results, beside(p.task, func() (bool, error) { return p.testPresence(p.cut, zone) }))
+	}
+}
+
+func (p *sideProbe) wait() {
+	for i := 0; p != nil && i < len(p.results); i++ {
+		_, _ = p.results[i]()
+	}
+}
+
+// amend puts a cut that has no NS in place of an outcome.
+func (p *sideProbe) amend(out outcome, isDeniedOrWhole bool) (outcome, error) {
+	isDenied := out.next == nil && isDeniedOrWhole && (out.steps == nil || out.steps[0].kind.IsNegative())
+	if p == nil || p.isLazy && !isDenied {
 		return out, nil
 	}
+	name := p.name
+	if out.next != nil { // the referral has settled its own name, and all below it
+		name = dnsname.Parent(out.next.zone)
+	}
+	if !dnsname.Below(name, p.cut.zone) {
+		return out, nil
+	}
+	p.wait()
+	cut, err := p.seekPoint(p.cut, p.cut.zone, name, p.isSigned())
+	var next *delegation
+	if err == nil {
+		next, err = p.delegate(p.cut, p.cut.zone, cut)
+	}
+	if next != nil || err != nil {
+		return outcome{next: next}, err
+	}
+	return out, nil
 }

@@ -2,6 +2,7 @@ package delegresolve
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/miekg/dns"
 
@@ -23,8 +24,7 @@ type visit struct {
 	task
 	request
 	minimised int // names sent so far
-	// parallelProbe, if set, waits for the probe that was sent beside the query.
-	parallelProbe func() (unseenCut, error)
+	side      *sideProbe
 }
 
 // An outcome is an accepted reply: a referral, an answer, or neither if the name was minimised.
@@ -33,12 +33,26 @@ type outcome struct {
 	steps []*entry
 }
 
+// A detour stands in for an error where a reply speaks of a child that its signed parent delegates
+// by DELEG or IDELEG. Only the servers named there are believed about an unsigned child.
+type detour struct{ to *delegation }
+
+func (d detour) Error() string { return d.to.zone + " is delegated to other servers" }
+
+func (o *outcome) takeDetour(err error) error {
+	if d, ok := errors.AsType[detour](err); ok {
+		*o = outcome{next: d.to}
+		return nil
+	}
+	return err
+}
+
 // at asks the servers of d. It returns either the answer or the delegation to go on with.
 func (v *visit) at(d *delegation) ([]*entry, *delegation, error) {
 	if d.mechanism == observe.Forward {
 		return v.throughForwarder(d)
 	}
-	unseenCut := v.lookBeside(d)
+	v.side = v.newSideProbe(d)
 	minimise := !v.config.NoMinimise && v.from == nil
 	for shown := d.zone; ; {
 		asked := v.name
@@ -54,8 +68,8 @@ func (v *visit) at(d *delegation) ([]*entry, *delegation, error) {
 			// Many servers refuse, drop or deny a name that only has names below it.
 			minimise, err = false, nil
 		}
-		if err == nil && unseenCut != nil {
-			out, err = unseenCut(out, !minimise || asked == v.name)
+		if err == nil {
+			out, err = v.side.amend(out, !minimise || asked == v.name)
 		}
 		if err != nil || out.next != nil || out.steps != nil {
 			return out.steps, out.next, err
@@ -83,10 +97,10 @@ func (v *visit) nextMinimised(shown string) string {
 // askMinimised looks only for a referral. Whatever else the reply says is not used, so not validated.
 func (v *visit) askMinimised(d *delegation, name string) (out outcome, err error) {
 	isDenied := false
-	err = v.ask(d, question{name: name, qtype: dns.TypeA, tries: 1}, func(r received) (err error) {
+	err = v.ask(d, question{name: name, qtype: dns.TypeA, tries: 1, side: v.side}, func(r received) (err error) {
 		if child := r.Referral(d.zone, name, v.config.Dialect); child != "" {
 			out.next, err = v.refer(d, r, child)
-			return err
+			return out.takeDetour(err)
 		}
 		steps := r.Steps(name, dns.TypeA, false)
 		if len(steps) == 0 {
@@ -109,10 +123,10 @@ func (v *visit) askMinimised(d *delegation, name string) (out outcome, err error
 }
 
 func (v *visit) askWhole(d *delegation) (out outcome, err error) {
-	q := question{name: v.name, qtype: v.qtype, tries: maxTries, probe: v.probe, optional: v.optional, isFollowUp: d == v.from}
+	q := question{name: v.name, qtype: v.qtype, tries: maxTries, probe: v.probe, optional: v.optional, followsReply: d == v.from, side: v.side}
 	err = v.ask(d, q, func(r received) (err error) {
 		out, err = v.interpret(d, r)
-		return err
+		return out.takeDetour(err)
 	})
 	return out, err
 }

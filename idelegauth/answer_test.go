@@ -84,7 +84,7 @@ func summary(m *dns.Msg) string {
 func expect(t *testing.T, z *idelegauth.Zone, cases map[string]string) {
 	t.Helper()
 	for question, want := range cases {
-		if got := summary(z.Answer(idelegauth.Request{Msg: query(question), IsUDP: true})); got != want {
+		if got := summary(z.Answer(idelegauth.Request{Msg: query(question), Limit: 1232})); got != want {
 			t.Errorf("%s\n got %s\nwant %s", question, got, want)
 		}
 	}
@@ -185,6 +185,13 @@ func TestIDELEGInReferrals(t *testing.T) {
 	expect(t, hold(t, apex+"old NS ns\n* CNAME ns", always), map[string]string{"old.p. A do": "NOERROR | | old/NS old/NSEC */NSEC | ns/A"})
 }
 
+func TestNSEC3IsSignedBelowADNAMEAtTheApex(t *testing.T) {
+	m := hold(t, "@ SOA ns.test. h 1 1 1 1 1\n@ DNAME test.", signedWith(t, true)).Answer(idelegauth.Request{Msg: query("p. A do")})
+	if !strings.Contains(m.String(), "RRSIG\tNSEC3") {
+		t.Error(m)
+	}
+}
+
 func TestTruncation(t *testing.T) {
 	z := hold(t, apex+`
 in NS ns.in
@@ -230,7 +237,7 @@ func TestAllocations(t *testing.T) {
 		question string
 		most     float64
 	}{{plain, "a.new.p. A de", 7}, {plain, "x.a.p. A", 16}, {signed, "a.both.p. A de do", 36}} {
-		request := idelegauth.Request{Msg: query(c.question), IsUDP: true}
+		request := idelegauth.Request{Msg: query(c.question), Limit: 1232}
 		if got := testing.AllocsPerRun(100, func() { c.zone.Answer(request) }); got > c.most {
 			t.Errorf("%s: %v allocations, want at most %v", c.question, got, c.most)
 		}
@@ -255,7 +262,7 @@ func FuzzZone(f *testing.F) {
 				return
 			}
 			for range 2 {
-				if wire, err := z.Answer(idelegauth.Request{Msg: q, IsUDP: true}).Pack(); err != nil {
+				if wire, err := z.Answer(idelegauth.Request{Msg: q, Limit: 512}).Pack(); err != nil {
 					t.Fatal(err)
 				} else if len(wire) > 512 {
 					t.Fatalf("the reply has %d octets", len(wire))

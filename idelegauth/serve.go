@@ -1,6 +1,7 @@
 package idelegauth
 
 import (
+	"cmp"
 	"iter"
 	"net/http"
 	"slices"
@@ -17,8 +18,8 @@ import (
 // A Request is a query for a name within the zone.
 type Request struct {
 	Msg *dns.Msg
-	// IsUDP holds the reply to the size of a datagram.
-	IsUDP bool
+	// Limit is the size that the reply may have; 0 means that of any message.
+	Limit int
 	// SOA gives the backend's SOA record, or nil. Only an overlay needs it.
 	SOA func() *dns.SOA
 }
@@ -34,7 +35,7 @@ func (z *Zone) Answer(r Request) *dns.Msg {
 		m.Rcode = dns.RcodeServerFailure
 		reply.AddError(m, dns.ExtendedErrorCodeNotReady, "zone "+z.Origin()+" is not loaded")
 		return m
-	case z.role == mirror && !snapshot.Touches(name, qtype), z.role == overlay && !snapshot.Holds(name, qtype):
+	case z.role == mirror && !z.isBehind.Load() && !snapshot.Touches(name, qtype), z.role == overlay && !snapshot.Holds(name, qtype):
 		return nil
 	}
 	return z.finish(r, reply.New(r.Msg), snapshot, name)
@@ -83,7 +84,7 @@ func (z *Zone) finish(r Request, m *dns.Msg, snapshot *answer.Snapshot, name str
 			m.Ns = append(m.Ns, &negative)
 		}
 	}
-	reply.Fit(m, reply.Limit(r.Msg, r.IsUDP), outcome.Optional)
+	reply.Fit(m, cmp.Or(r.Limit, dns.MaxMsgSize), outcome.Optional)
 	return m
 }
 

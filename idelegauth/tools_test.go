@@ -44,6 +44,8 @@ func TestCheck(t *testing.T) {
 		"a DELEG \\# 0\nb DELEG key9=x":                                                              "1:unusable-record 2:unusable-record",
 		"a DELEG \\# 4 00000000":                                                                     "1:malformed",
 		"a DELEG mandatory\nb DELEG nope\n@ DS 1 2 3 00":                                             "1:syntax 2:syntax 3:ds-at-apex",
+		"i DELEGPARAM include-delegparam=j\nj CNAME i":                                               "1:loop",
+		"*._deleg CNAME i\ni CNAME i":                                                                "1:loop",
 		"a DELEG server-name=nobody":                                                                 "1:dangling",
 		"a DELEG include-delegparam=i\ni DELEGPARAM server-name=ns.a":                                "2:unusable-record",
 		"a DELEG include-delegparam=i\ni CNAME j\nj DELEGPARAM include-delegparam=i":                 "1:loop",
@@ -100,6 +102,7 @@ func TestCheckSignedZone(t *testing.T) {
 		has(strings.Replace(signed, "192.0.2.53", "192.0.2.54", 1), "bad-signature")
 		has(signed+"b DELEG server-name=ns\n", "unsigned")
 		has(signed+"b DELEG server-name=ns\n", "bad-bitmap")
+		has(strings.Replace(signed, "IN NSEC ns.p.", "IN NSEC p.", 1), "broken-chain")
 		time.Sleep(28 * 24 * time.Hour)
 		has(signed, "expiring")
 		time.Sleep(3 * 24 * time.Hour)
@@ -196,6 +199,7 @@ func TestConvert(t *testing.T) {
 		{"ideleg", legacy, "a._deleg.p. IDELEG 1 ns.a.p. ipv4hint=192.0.2.1 ipv6hint=2001:db8::1|a._deleg.p. IDELEG 1 x.test."},
 		{"ns", "a DELEG server-ipv4=192.0.2.1\na DELEG include-delegparam=i\ni DELEGPARAM server-name=x.test.\n", "a.p. NS ns1.a.p.|a.p. NS x.test.|ns1.a.p. A 192.0.2.1"},
 		{"ns", "a._deleg IDELEG 1 ns.a ipv4hint=192.0.2.1\nb._deleg CNAME _dns.x.test.\n", "a.p. NS ns.a.p.|ns.a.p. A 192.0.2.1|b.p. NS x.test."},
+		{"ns", "a._deleg IDELEG 0 cfg\n_dns.cfg SVCB 1 x.test.\n", "a.p. NS x.test."},
 		{"generic", "a._deleg IDELEG 0 .\n", `a._deleg.p. TYPE65280 \# 3 000000`},
 		{"deleg", legacy + "a DELEG server-name=ns\n", ""},
 	} {

@@ -74,6 +74,8 @@ type Zone struct {
 	config   Config
 	role     role
 	snapshot atomic.Pointer[answer.Snapshot]
+	// isBehind means that the source has moved on to a version that does not load.
+	isBehind atomic.Bool
 
 	refreshing sync.Mutex // guards the rest
 	source     source
@@ -155,7 +157,9 @@ func (z *Zone) Refresh(ctx context.Context) (bool, error) {
 	if err != nil || !changed {
 		return false, err
 	}
-	return z.conclude(z.load(ctx))
+	err = z.load(ctx)
+	z.isBehind.Store(err != nil)
+	return z.conclude(err)
 }
 
 // Renew signs the zone again if that is due, and is otherwise like Refresh.
@@ -178,7 +182,12 @@ func (z *Zone) conclude(err error) (bool, error) {
 	return err == nil, err
 }
 
-func (z *Zone) load(ctx context.Context) error {
+func (z *Zone) load(ctx context.Context) (err error) {
+	defer func() {
+		if p := recover(); p != nil { // no zone's contents may take the others down
+			err = fmt.Errorf("%s: panic while loading: %v", z.source.name(), p)
+		}
+	}()
 	data := zone.New(z.Origin(), z.config.Dialect)
 	if err := z.source.read(data); err != nil {
 		return err
@@ -232,7 +241,7 @@ func (z *Zone) publish(ctx context.Context, data *zone.Data) (err error) {
 		return err
 	}
 	mode := z.config.IDELEG
-	z.snapshot.Store(answer.New(data, mode == IDELEGAlways || mode == IDELEGAuto && data.HasIDELEG()))
+	z.snapshot.Store(answer.New(data, mode == IDELEGAlways || mode == IDELEGAuto && data.HasIDELEG(), z.role == overlay))
 	z.signedAt = now
 	z.config.Observer.Loaded(observe.Load{Zone: z.Origin(), Cuts: countCuts(data), SignedTill: report.SignedTill})
 	return nil

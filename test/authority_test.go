@@ -21,6 +21,7 @@ both DELEG server-ipv4=192.0.2.1
 new DELEG server-name=ns
 x.new A 192.0.2.2
 inc._deleg IDELEG 1 ns.inc ipv4hint=192.0.2.3
+a.ent._deleg IDELEG 1 ns
 params DELEGPARAM server-name=www
 to-new CNAME x.new
 `
@@ -36,6 +37,7 @@ func expectParent(c lab.Client) {
 	c.Expect("x.new.p. +de", "ns:new.p./DELEG/server-name=ns.p.")
 	c.Expect("to-new.p. +de", "an:to-new.p./CNAME", "ns:new.p./DELEG", "!192.0.2.2")
 	c.Expect("x.inc.p.", "ns:inc.p./NS/ns.inc.p.", "ns:inc._deleg.p./IDELEG/1 ns.inc.p.", "ar:ns.inc.p./A/192.0.2.3")
+	c.Expect("ent.p.", "NOERROR +aa")
 	c.Expect("params.p. DELEGPARAM", "server-name=www.p.")
 	c.Expect("params.p. ANY", "server-name=www.p.")
 }
@@ -64,6 +66,7 @@ func TestEachSourceIsServedAndFollowed(t *testing.T) {
 			l.WriteZone(zone)
 			server.Await("keeps its last good version: db.p.2:6: DELEG stands at the apex")
 			c.Expect("late.p. +de", "ns:late.p./DELEG")
+			c.Expect("params.p. TXT", "NOERROR")
 			if want := map[bool]int{true: 0, false: 1}[name == "own file"]; strings.Count(server.Log(), "relative names") != want {
 				t.Errorf("want %d remarks on relative names", want)
 			}
@@ -151,12 +154,13 @@ func TestDynamicUpdates(t *testing.T) {
 	c.Expect("x.d.p. +de", "!=192.0.2.1", "=192.0.2.2")
 	update(dns.RcodeSuccess, (*dns.Msg).RemoveRRset, two)
 	c.Expect("x.d.p. +de", "NXDOMAIN")
+	update(dns.RcodeRefused, (*dns.Msg).Insert, "p. DELEG server-ipv4=192.0.2.1")
 }
 
 func TestDelegationsOverABackend(t *testing.T) {
 	l := newLab(t)
 	l.WriteZone(lab.Parent(false, lab.WWW+"x.team.ent A 192.0.2.2\nalias CNAME x.team.ent\n"))
-	l.Write("cuts", "team.ent DELEG server-name=ns\ninc.other._deleg IDELEG 1 ns\n")
+	l.Write("cuts", "team.ent DELEG server-name=ns\ninc.other._deleg IDELEG 1 ns\nout CNAME www\n")
 	l.CoreDNS(lab.Block("p.", 2, lab.Plugin("idelegauth", "delegations cuts", "reload 50ms"), "cache", "file db.p.2", lab.Plugin("transfer", "to *")))
 	c := l.Client(2)
 	c.Expect("www.p.", lab.Found)
@@ -164,6 +168,7 @@ func TestDelegationsOverABackend(t *testing.T) {
 	c.Expect("x.team.ent.p.", "NXDOMAIN +aa", "ns:p./SOA", "ede34")
 	c.Expect("alias.p. +de", "an:alias.p./CNAME", "ns:team.ent.p./DELEG", "!192.0.2.2")
 	c.Expect("x.inc.other.p.", "ns:inc.other.p./NS", "/IDELEG/")
+	c.Expect("out.p.", "NOERROR +aa an:out.p./CNAME/www.p.", "!SOA")
 	c.Expect("other.p.", "NOERROR +aa ns:p./SOA")
 	c.Expect("nothing.p.", "NXDOMAIN", "!ede")
 	contains(t, transferIn(l, 2, new(dns.Msg).SetAxfr("p.")), lab.Found, "team.ent.p./DELEG")
@@ -176,7 +181,7 @@ func TestParentAnswersForItsSideOfACut(t *testing.T) {
 	root := l.Authority(lab.Zone{Origin: ".", At: []int{2}, Text: "p NS ns.p\np DELEG server-name=ns\n%DS(p.)"})
 	parent := l.Authority(lab.Parent(false, "a NS ns\na DELEG server-name=ns\n%DS(a.p.)\nb DELEG server-name=ns\n"))
 	a, b := l.Authority(lab.Child(false, "a.p.")), "file "+l.WriteZone(lab.Child(false, "b.p."))+" b.p."
-	l.CoreDNS(lab.Block(".", 2, root) + lab.Block("p.", 2, parent) + lab.Block("a.p.", 2, a) + lab.Block("b.p.", 2, b) + lab.Block(".", 3, root, parent, a, b))
+	l.CoreDNS(lab.Block(".", 2, root) + lab.Block("p.", 2, parent) + lab.Block("a.p.", 2, a) + lab.Block("b.p.", 2, b, "bind #4") + lab.Block(".", 3, root, parent, a, b))
 	for _, c := range []lab.Client{l.Client(2), l.Client(3)} {
 		c.Expect("a.p. DELEG +de", "+aa", "an:a.p./DELEG")
 		c.Expect("b.p. DELEG +de", "+aa", "an:b.p./DELEG")
@@ -212,6 +217,7 @@ func TestDialects(t *testing.T) {
 func TestStartUpIsRefusedWithACause(t *testing.T) {
 	l := newLab(t)
 	l.Write("syntax", "@ 60 SOA ns h 1 1 1 1 1\n\na 60 DELEG server-ipv4=::1\n")
+	l.Write("half", "@ 60 SOA ns h 1 1 1 1 1\nx._deleg 60 CNAME ")
 	l.Write("wild", "@ 60 SOA ns h 1 1 1 1 1\n* 60 DELEG server-ipv4=192.0.2.1\n")
 	l.Write("cuts", "a DELEG server-ipv4=192.0.2.1\n")
 	signed := l.Generic(lab.Parent(true, "")).Path
@@ -219,6 +225,7 @@ func TestStartUpIsRefusedWithACause(t *testing.T) {
 		lab.Plugin("idelegauth", "file syntax"):                           {`syntax:3: DELEG: server-ipv4: "::1" is not an IPv4 address`},
 		"idelegauth\nfile syntax":                                         {"syntax", "line: 3", "not an IPv4 address"},
 		"idelegauth\nfile wild":                                           {"wild:2: DELEG stands at the wildcard"},
+		"idelegauth\nfile half":                                           {"half:2: CNAME: the record has no data"},
 		lab.Plugin("idelegauth", "file cuts"):                             {"cuts:1: p. has no SOA"},
 		lab.Plugin("idelegauth", "file absent"):                           {"absent: no such file"},
 		"idelegauth\nwhoami":                                              {"no file, auto, secondary or dynupdate"},

@@ -73,6 +73,20 @@ plain NS trap
 			"strip IDELEG":              {"inc", lab.Edit(func(m *dns.Msg) { lab.Strip(m, deleg.TypeIDELEG) })},
 			"strip IDELEG's denial":     {"plain", stripFor("plain", dns.TypeNSEC, dns.TypeNSEC3)},
 			"swap an IDELEG address":    {"inc", swap("inc._deleg.p. IDELEG 1 x.p. ipv4hint=#9")},
+			"hide the cut, and refer further down": {"only", func(q *dns.Msg, next func(*dns.Msg) *dns.Msg) *dns.Msg {
+				m := new(dns.Msg).SetReply(q)
+				switch asked := q.Question[0]; {
+				case asked.Name == "only.p." && asked.Qtype == dns.TypeA:
+					m.Authoritative = true
+				case asked.Name == "www.only.p.":
+					m.Ns, m.Extra = []dns.RR{l.RR("www.only.p. NS trap.p.")}, []dns.RR{l.RR("trap.p. A #9")}
+				case asked.Qtype == deleg.TypeDELEG:
+					return lab.Refuse(q, next)
+				default:
+					return next(q)
+				}
+				return m
+			}},
 			"replay the unaware NXDOMAIN": {"only", func(q *dns.Msg, next func(*dns.Msg) *dns.Msg) *dns.Msg {
 				if !strings.HasSuffix(q.Question[0].Name, "only.p.") {
 					return next(q)
@@ -81,7 +95,7 @@ plain NS trap
 			}},
 		} {
 			l.SetHook(2, attack.hook)
-			if m := l.Resolver().Exchange(lab.Question("www." + attack.child + ".p.")); !l.Matches(m, "SERVFAIL", "ede", "!ede22") {
+			if m := l.Resolver().Exchange(lab.Question("www." + attack.child + ".p.")); !l.Matches(m, "SERVFAIL", "ede", "!no reply") {
 				l.Errorf("%s: %s", name, lab.Describe(m))
 			}
 			if queries := l.Queries(); lab.Count(queries, "#9")+lab.Count(queries, "#3") > 0 {

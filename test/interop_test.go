@@ -37,9 +37,10 @@ func TestUnboundAndBINDResolveThroughOurReferrals(t *testing.T) {
 			c.Expect("www.inc.p.", lab.Found, "+ad")
 			c.Expect("www.alias.p.", lab.Found, "!+ad")
 			c.Expect("www.plain.p.", lab.Found, "!+ad")
-			if c.Expect("www.only.p.", "NXDOMAIN"); !parent.OptOut {
-				c.Expect("www.only.p.", "NXDOMAIN +ad")
-			}
+		}
+		l.Client(10).Expect("www.only.p.", "NXDOMAIN", map[bool]string{false: "+ad", true: "!+ad"}[parent.OptOut])
+		if !parent.NSEC3 && !parent.OptOut { // BIND 9.18 takes no NSEC3 with the DS bit for a closest encloser
+			l.Client(11).Expect("www.only.p.", "NXDOMAIN +ad")
 		}
 	})
 }

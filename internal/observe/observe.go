@@ -34,6 +34,8 @@ const (
 type Authority interface {
 	// Loaded follows each attempt to load or sign a zone.
 	Loaded(Load)
+	// Dropped means that a zone is no longer served.
+	Dropped(zone string)
 	// TurnedAway follows a negative answer to an unaware client at or below a cut that has no NS.
 	TurnedAway(zone, cut string)
 }
@@ -130,6 +132,7 @@ const (
 type Nobody struct{}
 
 func (Nobody) Loaded(Load)                        {}
+func (Nobody) Dropped(string)                     {}
 func (Nobody) TurnedAway(string, string)          {}
 func (Nobody) Exchanged(Exchange)                 {}
 func (Nobody) Followed(Cut)                       {}

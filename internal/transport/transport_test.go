@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -139,4 +140,17 @@ func TestMalformedSVCBSpoilsOnlyItself(t *testing.T) {
 	if got, err := Match(query, wire); err != nil || len(got.Answer) != 3 || got.IsEdns0() == nil {
 		t.Errorf("got %v, %v", got, err)
 	}
+}
+
+func FuzzMatch(f *testing.F) {
+	query := new(dns.Msg).SetQuestion("a.", dns.TypeA)
+	query.Id = 0
+	wire, _ := answer(query, "192.0.2.1").SetEdns0(1232, true).Pack()
+	f.Add(wire)
+	f.Fuzz(func(t *testing.T, wire []byte) {
+		m, err := Match(query, wire)
+		if err == nil && (m.Id != 0 || len(m.Answer) > 0 && !strings.EqualFold(m.Question[0].Name, "a.")) {
+			t.Fatalf("accepted %v", m)
+		}
+	})
 }

@@ -94,5 +94,5 @@ func (f Format) renameTypes(rr dns.RR, fields []string) {
 
 func hasKeyParams(rdata []byte) bool {
 	service, err := deleg.UnpackService(rdata)
-	return err == nil && (service.DS() != nil || service.KeyRefs() != nil)
+	return err == nil && service.HasKeys()
 }

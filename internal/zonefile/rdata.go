@@ -1,7 +1,6 @@
 package zonefile
 
 import (
-	"bytes"
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
@@ -25,7 +24,7 @@ const maxRDATA = math.MaxUint16 - 1024
 func (r *Reader) parseRDATA(record *Record, fields []string, origin string) (err error) {
 	switch t := record.Type; {
 	case len(fields) > 0 && fields[0] == `\#`:
-		record.RDATA, err = r.parseGeneric(t, fields[1:])
+		record.RDATA, err = parseGeneric(t, fields[1:])
 	case r.Dialect.IsNewType(t) || t == dns.TypeSVCB:
 		record.Type, record.RDATA, err = r.Dialect.Parse(record.Owner, t, fields, origin)
 	case len(fields) == 0 && t != dns.TypeAPL:
@@ -111,7 +110,7 @@ func (r *Reader) parseWithLibrary(t uint16, fields []string, origin string) ([]b
 	if err != nil {
 		return nil, fmt.Errorf("the data is malformed or too long: %w", err)
 	}
-	return rdata, checkWire(t, rdata)
+	return rdata, Record{Type: t, RDATA: rdata}.Check()
 }
 
 // numberTypes rewrites mnemonics as TYPEnnn of this dialect, in the order that a bitmap needs.
@@ -133,7 +132,7 @@ func (r *Reader) numberTypes(fields []string) error {
 func genericType(t uint16) string { return "TYPE" + strconv.Itoa(int(t)) }
 
 // parseGeneric reads the form of RFC 3597 §5.
-func (r *Reader) parseGeneric(t uint16, fields []string) ([]byte, error) {
+func parseGeneric(t uint16, fields []string) ([]byte, error) {
 	if len(fields) == 0 {
 		return nil, errors.New(`\# needs a length`)
 	}
@@ -144,24 +143,5 @@ func (r *Reader) parseGeneric(t uint16, fields []string) ([]byte, error) {
 	if length, err := strconv.Atoi(fields[0]); err != nil || length != len(rdata) {
 		return nil, fmt.Errorf(`\# gives the length %q, but %d octets follow`, fields[0], len(rdata))
 	}
-	if r.Dialect.IsNewType(t) || t == dns.TypeSVCB {
-		return rdata, nil // a malformed one spoils only itself; the zone checks report it
-	}
-	return rdata, checkWire(t, rdata)
+	return rdata, Record{Type: t, RDATA: rdata}.Check()
 }
-
-// checkWire makes sure that the data would be served as it is stored.
-func checkWire(t uint16, rdata []byte) error {
-	if _, known := dns.TypeToRR[t]; !known || t == dns.TypeNULL || t == dns.TypeAPL {
-		return nil
-	}
-	rr := Record{Owner: ".", Type: t, RDATA: rdata}.RR()
-	again, err := deleg.RDATA(rr)
-	if _, opaque := rr.(*dns.RFC3597); opaque || err != nil || !bytes.Equal(again, rdata) || len(rdata) < leastOctets[t] {
-		return errors.New("the data is malformed for this type")
-	}
-	return nil
-}
-
-// leastOctets is the size of the fixed fields and shortest names, where code reads them in place.
-var leastOctets = map[uint16]int{dns.TypeSOA: 22, dns.TypeRRSIG: 19, dns.TypeNSEC3: 6, dns.TypeNSEC3PARAM: 5}

@@ -57,37 +57,6 @@ func (e Errors) Error() string {
 	return fmt.Sprintf("%v (and %d more)", e[0], len(e)-1)
 }
 
-// A Record is of class IN, with a canonical owner and uncompressed RDATA.
-type Record struct {
-	Owner string
-	TTL   uint32
-	Type  uint16
-	RDATA []byte
-	Position
-}
-
-// RR returns the record as miekg/dns has it. It shares no memory with RDATA.
-func (r Record) RR() dns.RR {
-	header := dns.RR_Header{Name: r.Owner, Rrtype: r.Type, Class: dns.ClassINET, Ttl: r.TTL, Rdlength: uint16(len(r.RDATA))}
-	if len(r.RDATA) > 0 {
-		if rr, _, err := dns.UnpackRRWithHeader(header, r.RDATA, 0); err == nil {
-			return rr
-		}
-	}
-	return &dns.RFC3597{Hdr: header, Rdata: fmt.Sprintf("%x", r.RDATA)}
-}
-
-// FromRR is the inverse of Record.RR.
-func FromRR(rr dns.RR) (Record, error) {
-	header := rr.Header()
-	owner, err := dnsname.Parse(header.Name, ".")
-	if err != nil {
-		return Record{}, err
-	}
-	rdata, err := deleg.RDATA(rr)
-	return Record{Owner: owner, TTL: header.Ttl, Type: header.Rrtype, RDATA: rdata}, err
-}
-
 // A Reader reads one file and those that it includes.
 type Reader struct {
 	Origin  string // canonical

@@ -43,6 +43,7 @@ e DELEGPARAM
 t TXT "Grüße" plain
 n NSEC a DELEG NS IDELEG
 u TYPE999 \# 2 ab cd
+v CAA 0 i "\\"
 `
 
 const sampleRecords = `example. 3600 IN SOA ns.example. hostmaster.example. 1 7200 900 1209600 300
@@ -54,6 +55,7 @@ e.example. 3600 IN DELEGPARAM \# 0
 t.example. 3600 IN TXT "Gr\195\188\195\159e" "plain"
 n.example. 3600 IN NSEC a.example. NS DELEG IDELEG
 u.example. 3600 IN TYPE999 \# 2 abcd
+v.example. 3600 IN CAA \# 4 0001695c
 `
 
 func asUTF16(text string, order binary.ByteOrder) string {

@@ -3,9 +3,10 @@ package delegmetrics
 import (
 	"bytes"
 	"context"
+	"maps"
 	"slices"
 	"strings"
-	"sync"
+	"sync/atomic"
 
 	"github.com/coredns/coredns/plugin"
 	"github.com/coredns/coredns/plugin/metrics"
@@ -29,13 +30,14 @@ const (
 
 var kindNames = [kindCount]string{"ns", "deleg", "ideleg"}
 
-// A handler reads queries and replies, so it works in front of any plugin. CoreDNS makes one for each server.
+// A handler reads queries and replies, so it works in front of any plugin.
 type handler struct {
 	next   plugin.Handler
 	zones  []string
-	bind   sync.Once // the server's label comes with the first query
-	byZone map[string]*series
+	series atomic.Pointer[map[place]*series]
 }
+
+type place struct{ server, zone string }
 
 // A series is one zone's counters on one server, looked up once.
 type series struct {
@@ -48,33 +50,38 @@ func newHandler(next plugin.Handler, zones []string) *handler {
 	for _, zone := range zones {
 		ledger.zone(zone)
 	}
-	return &handler{next: next, zones: zones}
+	h := &handler{next: next, zones: zones}
+	h.series.Store(&map[place]*series{})
+	return h
 }
 
 func (h *handler) Name() string { return pluginName }
 
-func (h *handler) bindTo(server string) {
-	h.byZone = map[string]*series{}
-	for _, zone := range h.zones {
-		s := &series{
-			tally:     ledger.zone(zone),
-			withoutDE: queries.WithLabelValues(server, zone, "0"), withDE: queries.WithLabelValues(server, zone, "1"),
-			forLabel: labelQueries.WithLabelValues(server, zone), turnedAway: turnedAway.WithLabelValues(server, zone),
-		}
-		for k, name := range kindNames {
-			s.referrals[k] = referrals.WithLabelValues(server, zone, name)
-		}
-		h.byZone[zone] = s
+func (h *handler) seriesFor(at place) *series {
+	if s := (*h.series.Load())[at]; s != nil {
+		return s
 	}
+	s := &series{
+		tally:     ledger.zone(at.zone),
+		withoutDE: queries.WithLabelValues(at.server, at.zone, "0"), withDE: queries.WithLabelValues(at.server, at.zone, "1"),
+		forLabel: labelQueries.WithLabelValues(at.server, at.zone), turnedAway: turnedAway.WithLabelValues(at.server, at.zone),
+	}
+	for k, name := range kindNames {
+		s.referrals[k] = referrals.WithLabelValues(at.server, at.zone, name)
+	}
+	all := maps.Clone(*h.series.Load())
+	all[at] = s
+	h.series.Store(&all) // a series that loses a race here is just looked up again
+	return s
 }
 
 func (h *handler) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
-	h.bind.Do(func() { h.bindTo(metrics.WithServer(ctx)) })
 	name := dnsname.Lower(r.Question[0].Name)
-	s := h.byZone[host.Match(h.zones, name)]
-	if s == nil || r.Opcode != dns.OpcodeQuery {
+	zone := host.Match(h.zones, name)
+	if zone == "" || r.Opcode != dns.OpcodeQuery {
 		return plugin.NextOrFailure(pluginName, h.next, ctx, w, r)
 	}
+	s := h.seriesFor(place{metrics.WithServer(ctx), zone})
 	de := deleg.DE(r) // now, since CoreDNS may reuse the query's OPT for the reply
 	child, forLabel := childOf(name)
 	s.tally.count(host.Client(w), de, forLabel)

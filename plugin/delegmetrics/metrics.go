@@ -15,9 +15,9 @@ var (
 	referrals    = counter("referrals_total", "Referrals sent, by the kind of delegation in them.", "server", "zone", "kind")
 	turnedAway   = counter("turned_away_total", "Negative answers to unaware clients at or below a cut that has only DELEG.", "server", "zone")
 
-	zoneCuts        = gauge("zone_cuts", "Delegations in a zone that idelegauth serves, by mechanism.", "zone", "mechanism")
-	zoneBroken      = gauge("zone_load_failed", "1 while the latest attempt to load or sign a zone has failed.", "zone")
-	signatureExpiry = gauge("zone_signature_expiry_timestamp_seconds", "When the first signature in a zone expires.", "zone")
+	cutsDesc       = describe("zone_cuts", "Delegations in a zone that idelegauth serves, by mechanism.", "zone", "mechanism")
+	loadFailedDesc = describe("zone_load_failed", "1 while the latest attempt to load or sign a zone has failed.", "zone")
+	expiryDesc     = describe("zone_signature_expiry_timestamp_seconds", "When the first signature in a zone expires.", "zone")
 
 	cutsFollowed      = counter("cuts_followed_total", "Delegations that the resolver followed, by mechanism.", "mechanism")
 	upstreamQueries   = counter("upstream_queries_total", "Queries that the resolver sent.", "transport", "result")
@@ -41,32 +41,34 @@ func counter(name, help string, labels ...string) *prometheus.CounterVec {
 	return promauto.NewCounterVec(prometheus.CounterOpts{Namespace: plugin.Namespace, Subsystem: pluginName, Name: name, Help: help}, labels)
 }
 
-func gauge(name, help string, labels ...string) *prometheus.GaugeVec {
-	return promauto.NewGaugeVec(prometheus.GaugeOpts{Namespace: plugin.Namespace, Subsystem: pluginName, Name: name, Help: help}, labels)
+func gauge(desc *prometheus.Desc, value float64, labels ...string) prometheus.Metric {
+	return prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 }
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
 	return prometheus.NewDesc(prometheus.BuildFQName(plugin.Namespace, pluginName, name), help, labels, nil)
 }
 
-func init() { prometheus.MustRegister(estimates{}) }
+func init() { prometheus.MustRegister(gauges{}) }
 
-// estimates works out the gauges that summarise the ledger, when they are scraped.
-type estimates struct{}
+// gauges works out their values when they are scraped.
+type gauges struct{}
 
-func (estimates) Describe(descs chan<- *prometheus.Desc) {
-	descs <- resolversDesc
-	descs <- serversDesc
+func (gauges) Describe(descs chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{resolversDesc, serversDesc, cutsDesc, loadFailedDesc, expiryDesc} {
+		descs <- desc
+	}
 }
 
-func (estimates) Collect(metrics chan<- prometheus.Metric) {
+func (gauges) Collect(metrics chan<- prometheus.Metric) {
+	collectLoads(metrics)
 	for _, z := range ledger.zoneList() {
 		resolvers := z.resolvers(time.Now())
 		for support, count := range map[string]uint64{"any": resolvers.Total, "deleg": resolvers.DE, "ideleg": resolvers.IDELEG} {
-			metrics <- prometheus.MustNewConstMetric(resolversDesc, prometheus.GaugeValue, float64(count), z.name, support)
+			metrics <- gauge(resolversDesc, float64(count), z.name, support)
 		}
 	}
 	for support, count := range ledger.serversBySupport() {
-		metrics <- prometheus.MustNewConstMetric(serversDesc, prometheus.GaugeValue, float64(count), support)
+		metrics <- gauge(serversDesc, float64(count), support)
 	}
 }

@@ -9,25 +9,9 @@ import (
 )
 
 // An observer turns the reports of the engines in one server block into metrics.
-type observer struct{ zones []string }
-
-func (o observer) Loaded(load observe.Load) {
-	if host.Match(o.zones, load.Zone) == "" {
-		return
-	}
-	if load.Err != nil {
-		zoneBroken.WithLabelValues(load.Zone).Set(1)
-		return
-	}
-	zoneBroken.WithLabelValues(load.Zone).Set(0)
-	for mechanism, count := range load.Cuts {
-		zoneCuts.WithLabelValues(load.Zone, string(mechanism)).Set(float64(count))
-	}
-	if load.SignedTill.IsZero() {
-		signatureExpiry.DeleteLabelValues(load.Zone)
-	} else {
-		signatureExpiry.WithLabelValues(load.Zone).Set(float64(load.SignedTill.Unix()))
-	}
+type observer struct {
+	zones []string
+	*loads
 }
 
 func (o observer) TurnedAway(_, cut string) {

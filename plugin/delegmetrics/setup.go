@@ -6,6 +6,7 @@ import (
 	"github.com/coredns/coredns/core/dnsserver"
 	"github.com/coredns/coredns/plugin"
 
+	"github.com/coredns-deleg/coredns-deleg/internal/observe"
 	"github.com/coredns-deleg/coredns-deleg/plugin/internal/host"
 )
 
@@ -28,7 +29,9 @@ func setup(c *caddy.Controller) error {
 	if err != nil {
 		return err
 	}
-	host.SetObserver(c, observer{zones})
+	o := observer{zones, &loads{map[string]observe.Load{}}}
+	host.SetObserver(c, o)
+	host.Run(c, o.start)
 	if address != "" {
 		host.ServeHTTP(c, "report", address, reportHandler())
 	}

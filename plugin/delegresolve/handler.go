@@ -39,6 +39,6 @@ func (h *handler) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg
 		m.Rcode = dns.RcodeRefused
 		reply.AddError(m, dns.ExtendedErrorCodeProhibited, "not in allow_clients")
 	}
-	reply.Fit(m, reply.Limit(r, host.IsUDP(w)), 0)
+	reply.Fit(m, host.Limit(ctx, w, r), 0)
 	return dns.RcodeSuccess, w.WriteMsg(m)
 }

@@ -85,6 +85,9 @@ func (s *zoneSet) loadBackends(ctx context.Context) error {
 			if st.delegations != "" && s.isSignedBehind(z.Origin()) {
 				return fmt.Errorf("%s is signed, so cuts cannot be laid over it: put them in the zone, and sign it again", z.Origin())
 			}
+			if st.delegations != "" && s.notifier != nil {
+				log.Warningf("Secondaries of %s see a change to %s only when the backend's serial moves", z.Origin(), st.delegations)
+			}
 			if z.mirror == nil {
 				continue
 			}
@@ -163,8 +166,11 @@ func (m *mirror) transfer(serial uint32) (<-chan []dns.RR, error) {
 		}
 	}
 	batches, err := m.backend.Transfer(m.origin, serial)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", engine.ErrNoData, err)
+	switch {
+	case err != nil && m.backend.name == "dynupdate": // the others fail only while they wait for a zone
+		return nil, fmt.Errorf("%s: %w", m.Name(), err)
+	case err != nil:
+		return nil, engine.ErrNoData
 	}
 	return batches, nil
 }

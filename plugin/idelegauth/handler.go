@@ -36,7 +36,7 @@ func (h *handler) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg
 	question := r.Question[0]
 	z := h.zones.choose(dnsname.Lower(question.Name), r)
 	switch {
-	case z == nil || z.Zone == nil || question.Qclass != dns.ClassINET:
+	case z == nil || z.Zone == nil || question.Qclass != dns.ClassINET && question.Qclass != dns.ClassANY:
 		return h.pass(ctx, w, r)
 	case r.Opcode != dns.OpcodeQuery && z.mirror != nil:
 		return h.serveChange(ctx, w, r, z)
@@ -51,7 +51,7 @@ func (h *handler) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg
 	if z.stanza.delegations != "" {
 		return h.serveOverlay(ctx, w, r, z)
 	}
-	if m := z.Answer(engine.Request{Msg: r, IsUDP: host.IsUDP(w)}); m != nil {
+	if m := z.Answer(engine.Request{Msg: r, Limit: host.Limit(ctx, w, r)}); m != nil {
 		return dns.RcodeSuccess, w.WriteMsg(m)
 	}
 	return h.pass(ctx, w, r)
@@ -99,7 +99,7 @@ func (s *zoneSet) parentFor(name string, r *dns.Msg) *zone {
 }
 
 func (h *handler) serveOverlay(ctx context.Context, w dns.ResponseWriter, r *dns.Msg, z *zone) (int, error) {
-	request := engine.Request{Msg: r, IsUDP: host.IsUDP(w), SOA: func() *dns.SOA { return h.backendSOA(ctx, w, z.Origin()) }}
+	request := engine.Request{Msg: r, Limit: host.Limit(ctx, w, r), SOA: func() *dns.SOA { return h.backendSOA(ctx, w, z.Origin()) }}
 	if m := z.Answer(request); m != nil {
 		return dns.RcodeSuccess, w.WriteMsg(m)
 	}

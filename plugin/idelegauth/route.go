@@ -2,6 +2,7 @@ package idelegauth
 
 import (
 	"context"
+	"net"
 	"slices"
 
 	"github.com/coredns/coredns/core/dnsserver"
@@ -16,32 +17,46 @@ import (
 // A block whose filter declines a query is skipped.
 func routeParentSide(zones *zoneSet, own, others []*dnsserver.Config) {
 	for _, parent := range own {
-		var children []string
-		for _, child := range others {
-			if !dnsname.Below(child.Zone, parent.Zone) || !listensWherever(parent, child) {
+		var children []block
+		ownBlock := newBlock(parent)
+		for _, config := range others {
+			if !dnsname.Below(config.Zone, parent.Zone) {
 				continue
 			}
-			if listensWherever(child, parent) {
-				children = append(children, child.Zone)
-			}
-			child.FilterFuncs = append(child.FilterFuncs, func(ctx context.Context, r *request.Request) bool {
-				return r.Name() != child.Zone || zones.parentFor(child.Zone, r.Req) == nil || !accepts(ctx, parent, r)
+			children = append(children, newBlock(config))
+			config.FilterFuncs = append(config.FilterFuncs, func(ctx context.Context, r *request.Request) bool {
+				return r.Name() != config.Zone || zones.parentFor(config.Zone, r.Req) == nil || !ownBlock.accepts(ctx, r)
 			})
 		}
-		if children != nil {
-			parent.FilterFuncs = append(parent.FilterFuncs, func(_ context.Context, r *request.Request) bool {
-				return r.QType() != dns.TypeDS || !slices.ContainsFunc(children, func(child string) bool { return dnsname.Below(r.Name(), child) })
-			})
+		if children == nil {
+			continue
 		}
+		parent.FilterFuncs = append(parent.FilterFuncs, func(ctx context.Context, r *request.Request) bool {
+			return r.QType() != dns.TypeDS || !slices.ContainsFunc(children, func(child block) bool {
+				return dnsname.Below(r.Name(), child.Zone) && child.accepts(ctx, r)
+			})
+		})
 	}
 }
 
-func listensWherever(a, b *dnsserver.Config) bool {
-	return a.Transport == b.Transport && a.Port == b.Port &&
-		!slices.ContainsFunc(b.ListenHosts, func(host string) bool { return !slices.Contains(a.ListenHosts, host) })
+type block struct {
+	*dnsserver.Config
+	servers []string // as dnsserver.Server names them
 }
 
-// accepts reports whether the block's view lets the query in.
-func accepts(ctx context.Context, config *dnsserver.Config, r *request.Request) bool {
-	return !slices.ContainsFunc(config.FilterFuncs, func(filter dnsserver.FilterFunc) bool { return !filter(ctx, r) })
+func newBlock(config *dnsserver.Config) block {
+	b := block{Config: config}
+	for _, host := range config.ListenHosts {
+		if addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(host, config.Port)); err == nil {
+			b.servers = append(b.servers, config.Transport+"://"+addr.String())
+		}
+	}
+	return b
+}
+
+// accepts reports whether the block listens where the query arrived, and its view lets it in.
+func (b block) accepts(ctx context.Context, r *request.Request) bool {
+	server, ok := ctx.Value(dnsserver.Key{}).(*dnsserver.Server)
+	return ok && slices.Contains(b.servers, server.Addr) &&
+		!slices.ContainsFunc(b.FilterFuncs, func(filter dnsserver.FilterFunc) bool { return !filter(ctx, r) })
 }

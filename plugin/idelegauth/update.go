@@ -11,6 +11,7 @@ import (
 
 	"github.com/coredns-deleg/coredns-deleg/deleg"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
+	"github.com/coredns-deleg/coredns-deleg/internal/reply"
 )
 
 // serveChange passes on a NOTIFY or UPDATE, and follows what it changed without waiting for the next poll.
@@ -21,15 +22,42 @@ func (h *handler) serveChange(ctx context.Context, w dns.ResponseWriter, r *dns.
 	}
 	h.zones.updating.Lock()
 	defer h.zones.updating.Unlock()
-	update := *r
-	if slices.ContainsFunc(slices.Concat(r.Answer, r.Ns), isNewType) {
+	update, dialect := *r, z.stanza.config.Dialect
+	// dynupdate would store such a record for good, in a zone that then no longer loads.
+	if slices.ContainsFunc(r.Ns, func(rr dns.RR) bool {
+		k := keyOf(rr)
+		return rr.Header().Class == dns.ClassINET && dialect.IsDelegationType(k.rrtype) && (k.name == z.Origin() || dnsname.IsWildcard(k.name))
+	}) {
+		m := reply.New(r)
+		m.Rcode = dns.RcodeRefused
+		reply.AddError(m, dns.ExtendedErrorCodeProhibited, "DELEG cannot stand at the apex or at a wildcard")
+		return dns.RcodeSuccess, w.WriteMsg(m)
+	}
+	update.Answer, update.Ns = asIANA(r.Answer, dialect), asIANA(r.Ns, dialect)
+	if slices.ContainsFunc(slices.Concat(update.Answer, update.Ns), isNewType) {
 		sets := readRRsets(z)
-		update.Answer, update.Ns = sets.prerequisites(r.Answer), sets.updates(r.Ns)
+		update.Answer, update.Ns = sets.prerequisites(update.Answer), sets.updates(update.Ns)
 	}
 	return h.pass(ctx, &editor{w, func(m *dns.Msg) *dns.Msg {
 		h.zones.refresh(context.WithoutCancel(ctx), z) // the client's next query must see its update
 		return m
 	}}, &update)
+}
+
+// asIANA gives a dialect's types the numbers under which the backend keeps them.
+func asIANA(records []dns.RR, dialect deleg.Dialect) []dns.RR {
+	records = slices.Clone(records)
+	for i, rr := range records {
+		t, ok := map[uint16]uint16{dialect.DELEG(): deleg.TypeDELEG, dialect.DELEGPARAM(): deleg.TypeDELEGPARAM}[rr.Header().Rrtype]
+		if rdata, err := deleg.RDATA(rr); ok && err == nil && t != rr.Header().Rrtype {
+			header := *rr.Header()
+			header.Rrtype = t
+			if renumbered, _, err := dns.UnpackRRWithHeader(header, rdata, 0); err == nil {
+				records[i] = renumbered
+			}
+		}
+	}
+	return records
 }
 
 func isNewType(rr dns.RR) bool { return deleg.IANA.IsNewType(rr.Header().Rrtype) }

@@ -186,6 +186,7 @@ func (s *zoneSet) poll(ctx context.Context, st *stanza) {
 		switch {
 		case z.mirror != nil && z.mirror.isGone():
 			s.change(func(zones map[string]*zone) { delete(zones, origin) })
+			st.config.Observer.Dropped(origin)
 		case z.stanza == st:
 			s.refresh(ctx, z)
 		}

@@ -29,6 +29,8 @@ type Fault struct {
 	Reach Reach
 	// Circular faults depend on which lookups were waiting, so they are not remembered.
 	Circular bool
+	// InValidation means that a lookup for keys or proofs failed, which a client that sets CD can do without.
+	InValidation bool
 	// Downgrade names the mechanism that a rejected reply would have hidden.
 	Downgrade observe.Mechanism
 }
@@ -74,6 +76,13 @@ func Hiding(m observe.Mechanism, err error) *Fault {
 	if IsBogus(f) {
 		f.Downgrade = m
 	}
+	return f
+}
+
+// Validating marks err as met on the way to keys or proofs.
+func Validating(err error) *Fault {
+	f := Of(err)
+	f.InValidation = true
 	return f
 }
 

@@ -110,18 +110,21 @@ func (t *Table) IsDown(e transport.Endpoint) bool {
 	return r.failures > 1 && t.now().Sub(r.updated) < holdDown
 }
 
-// Best returns the index of the endpoint to ask about zone.
-func (t *Table) Best(endpoints []transport.Endpoint, zone string) int {
+// Best returns the index of the endpoint to ask about zone. A cautious choice is one that is known to work.
+func (t *Table) Best(endpoints []transport.Endpoint, zone string, cautious bool) int {
 	if len(endpoints) == 1 {
 		return 0
 	}
-	explore := rand.N(exploreOneIn) == 0
+	explore := !cautious && rand.N(exploreOneIn) == 0
 	best, bestCost := 0, time.Duration(0)
 	for i, e := range endpoints {
 		r := t.get(e)
 		cost := r.rtt
 		if cost == 0 || explore {
 			cost = unknownRTT * time.Duration(1+min(t.family(e).Load(), 20))
+		}
+		if cautious && r.rtt == 0 {
+			cost += maxTimeout / 2
 		}
 		cost += rand.N(cost/4 + time.Millisecond) // spreads the load over servers that are alike
 		if (r.failures > 0 || r.lameFor == zone) && (!explore || t.now().Sub(r.updated) < holdDown) {

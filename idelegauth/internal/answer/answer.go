@@ -32,7 +32,12 @@ func (s *Snapshot) Answer(m *dns.Msg, name string, qtype uint16) Outcome {
 		r.edns, r.do, r.de = true, opt.Do() && s.Signed(), opt.Hdr.Ttl&deleg.FlagDE != 0
 	}
 	m.Authoritative = true
-	r.chase(name, func(name string) string { return r.step(name, qtype) })
+	r.chase(name, func(name string) string {
+		if next := r.step(name, qtype); next == "" || !s.isPartial || dnsname.Within(next, s.Origin) && s.Holds(next, qtype) {
+			return next
+		}
+		return "" // the client asks for the target, and the backend answers
+	})
 	return r.Outcome
 }
 

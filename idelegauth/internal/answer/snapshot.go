@@ -13,13 +13,15 @@ import (
 type Snapshot struct {
 	*zone.Data
 	withIDELEG  bool
+	isPartial   bool
 	negativeTTL uint32
 	denial      denial
 }
 
-// New wraps indexed data. With withIDELEG, NS referrals carry IDELEG data or the proof that there is none.
-func New(data *zone.Data, withIDELEG bool) *Snapshot {
-	return &Snapshot{Data: data, withIDELEG: withIDELEG, negativeTTL: data.NegativeTTL(), denial: newDenial(data)}
+// New wraps indexed data. With withIDELEG, NS referrals carry IDELEG data or the proof that
+// there is none. A partial snapshot has only some names of its zone.
+func New(data *zone.Data, withIDELEG, isPartial bool) *Snapshot {
+	return &Snapshot{Data: data, withIDELEG: withIDELEG, isPartial: isPartial, negativeTTL: data.NegativeTTL(), denial: newDenial(data)}
 }
 
 // Touches reports whether a backend that knows only NS could get the answer wrong: the name, or a
@@ -30,7 +32,8 @@ func (s *Snapshot) Touches(name string, qtype uint16) bool {
 	}
 	for range zone.MaxChain {
 		n, kind := s.Locate(name)
-		if n.Has(zone.Cut|zone.UnderDeleg) || qtype == dns.TypeANY && n.Has(zone.NewType) {
+		// An empty name above a cut may exist only because NS was derived.
+		if n.Has(zone.Cut|zone.UnderDeleg) || n.Has(zone.AboveCut) && n.IsEmpty() || qtype == dns.TypeANY && n.Has(zone.NewType) {
 			return true
 		}
 		if name = zone.Redirect(name, n, kind); name == "" || !dnsname.Within(name, s.Origin) {
@@ -40,8 +43,8 @@ func (s *Snapshot) Touches(name string, qtype uint16) bool {
 	return false
 }
 
-// Holds is Touches for a snapshot that has only some names of its zone.
+// Holds is Touches for a partial snapshot.
 func (s *Snapshot) Holds(name string, qtype uint16) bool {
 	n, kind := s.Locate(name)
-	return n.IsCut() || n.Has(zone.UnderDeleg) || kind == zone.Exact && n.RRset(qtype).Len() > 0
+	return n.IsCut() || n.Has(zone.UnderDeleg) || kind == zone.Exact && (n.Has(zone.CNAME) || n.RRset(qtype).Len() > 0)
 }

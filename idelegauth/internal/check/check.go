@@ -70,11 +70,13 @@ type checker struct {
 	counts    map[*Rule]int
 	hasIDELEG bool
 	stranded  map[zone.Node][]dependency
+	// included tells, for each name with DELEGPARAM records, whether a cut led there.
+	included map[zone.Node]bool
 }
 
 // Zone checks indexed data.
 func Zone(data *zone.Data, o Options) Report {
-	c := &checker{Data: data, Options: o, counts: map[*Rule]int{}, hasIDELEG: data.HasIDELEG(), stranded: map[zone.Node][]dependency{}}
+	c := &checker{Data: data, Options: o, counts: map[*Rule]int{}, hasIDELEG: data.HasIDELEG(), stranded: map[zone.Node][]dependency{}, included: map[zone.Node]bool{}}
 	c.apex()
 	for n := range data.Nodes() {
 		c.placement(n)
@@ -87,6 +89,7 @@ func Zone(data *zone.Data, o Options) Report {
 			c.cut(n)
 		}
 	}
+	c.unusedIncludes()
 	c.cycles()
 	if data.Signed() {
 		c.dnssec()
@@ -169,7 +172,7 @@ func (c *checker) placement(n zone.Node) {
 
 func isServed(n zone.Node, t uint16) bool {
 	isGlue := (t == dns.TypeA || t == dns.TypeAAAA) && n.Occluder().Has(zone.NSCut)
-	return n.IsAuthoritative(t) || isGlue || t == dns.TypeNSEC3 || t == dns.TypeNS && n.IsCut()
+	return n.IsAuthoritative(t) || isGlue || t == dns.TypeNS && n.IsCut()
 }
 
 func last(set zone.RRset) (r zonefile.Record) {

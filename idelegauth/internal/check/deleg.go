@@ -2,6 +2,7 @@ package check
 
 import (
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -37,6 +38,19 @@ func (c *checker) infos(n zone.Node) {
 	}
 	for r := range n.RRset(c.Dialect.DELEGPARAM()).All() {
 		c.servers(r, noChild)
+		if _, ok := c.included[n]; !ok {
+			c.included[n] = false
+		}
+	}
+}
+
+// unusedIncludes walks the DELEGPARAM records that are there for other zones, as if a cut included them.
+func (c *checker) unusedIncludes() {
+	for n, isIncluded := range maps.Clone(c.included) {
+		if !isIncluded {
+			w := walk{checker: c, child: noChild}
+			w.include(n.Name(), []zonefile.Record{n.RRset(c.Dialect.DELEGPARAM()).First()})
+		}
 	}
 }
 
@@ -145,9 +159,9 @@ func (w *walk) include(name string, path []zonefile.Record) {
 	w.visits++
 	switch {
 	case slices.ContainsFunc(path[1:], func(r zonefile.Record) bool { return r.Owner == name }):
-		w.report(chainLoop, path[0].Position, "the includes of %s loop back to %s", w.child, name)
+		w.report(chainLoop, path[0].Position, "the includes of %s loop back to %s", path[0].Owner, name)
 	case len(path) > maxIncludeSteps:
-		w.report(longChain, path[0].Position, "the includes of %s take more than %d steps, at %s", w.child, maxIncludeSteps, name)
+		w.report(longChain, path[0].Position, "the includes of %s take more than %d steps, at %s", path[0].Owner, maxIncludeSteps, name)
 	case w.visits > maxWalk || w.leaves(name, path):
 	default:
 		n, kind := w.Locate(name)
@@ -156,6 +170,7 @@ func (w *walk) include(name string, path []zonefile.Record) {
 			w.include(target, append(path, aliasRecord(name, n, kind)))
 			return
 		} else if set.Len() > 0 && kind != zone.Missing {
+			w.included[n] = true
 			w.rrset(set, path)
 			return
 		}

@@ -23,6 +23,7 @@ var (
 	noADT        = &Rule{"no-adt", Warning, "make a key with delegctl keygen, which sets ADT, and publish it; it need not sign"}
 	unsigned     = &Rule{"unsigned", Error, signAgain + ", with a signer that knows DELEG"}
 	badBitmap    = &Rule{"bad-bitmap", Error, unsigned.Fix}
+	brokenChain  = &Rule{"broken-chain", Error, unsigned.Fix}
 	badSignature = &Rule{"bad-signature", Error, signAgain}
 	expiring     = &Rule{"expiring", Warning, signAgain}
 )
@@ -40,6 +41,9 @@ func (c *checker) dnssec() {
 	}
 	// A zone that only a dnskeyref key signs has no DNSKEY here to carry the flag.
 	warnOfADT := !hasADT && c.Apex().RRset(dns.TypeDNSKEY).Len() > 0
+	if c.MaxVerified == 0 {
+		c.chain()
+	}
 	done, verified := 0, 0
 	for n := range c.Nodes() {
 		if n.IsCut() && n.Has(zone.DELEGCut) {
@@ -59,6 +63,35 @@ func (c *checker) dnssec() {
 			if c.Progress != nil && verified%1024 == 0 {
 				c.Progress(done, c.Len())
 			}
+		}
+	}
+}
+
+// chain wants each NSEC or NSEC3 record to point to the next, and under NSEC one at every name.
+func (c *checker) chain() {
+	t := dns.TypeNSEC
+	if c.Apex().RRset(dns.TypeNSEC3PARAM).Len() > 0 {
+		t = dns.TypeNSEC3
+	}
+	nodes := slices.Collect(c.Order(func(n zone.Node) bool {
+		return n.RRset(t).Len() > 0 && n.IsAuthoritative(t) || t == dns.TypeNSEC && n.Has(zone.Exists) && !n.Has(zone.Occluded) && !n.IsEmpty()
+	}).All())
+	for i, n := range nodes {
+		var next string
+		var at zonefile.Position
+		for r := range n.Records() {
+			switch rr := r.RR().(type) {
+			case *dns.NSEC:
+				next = rr.NextDomain
+			case *dns.NSEC3:
+				next = dnsname.Join(rr.NextDomain, c.Origin)
+			}
+			if at.File == "" || r.Type == t {
+				at = r.Position
+			}
+		}
+		if want := nodes[(i+1)%len(nodes)].Name(); dnsname.Lower(next) != want {
+			c.report(brokenChain, at, "%s needs an %s record that points to %s", n.Name(), dns.Type(t), want)
 		}
 	}
 }

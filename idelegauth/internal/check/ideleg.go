@@ -44,10 +44,8 @@ func (c *checker) services(n zone.Node) {
 	}
 }
 
-func hasKeys(s deleg.Service) bool { return s.DS() != nil || s.KeyRefs() != nil }
-
 func (c *checker) service(n zone.Node, r zonefile.Record, s deleg.Service) {
-	if hasKeys(s) && !n.Has(zone.UnderDeleg) { // ideleg-dnssec §4
+	if s.HasKeys() && !n.Has(zone.UnderDeleg) { // ideleg-dnssec §4
 		c.report(keysBehindAlias, r.Position, "ds or dnskeyref at %s can only be reached through an alias, so validators ignore it", r.Owner)
 	}
 	if s.Priority == 0 {
@@ -79,7 +77,9 @@ func (c *checker) underDeleg(n zone.Node) {
 			c.report(pointWithoutCut, first.Position, "%s has no NS or DELEG beside %s, so no referral leads there", child, n.Name())
 		}
 		c.aliases(n.Name(), nil, new(int))
-	case !n.Parent().IsApex() && !n.Has(zone.DNAME) && !dnsname.IsWildcard(n.Name()):
+	case dnsname.IsWildcard(n.Name()) && (n.Has(zone.CNAME) || n.Services().Len() > 0):
+		c.aliases(n.Name(), nil, new(int))
+	case !n.Parent().IsApex() && !n.Has(zone.DNAME):
 		c.report(strayUnderDeleg, first.Position, "%s lies below _deleg, but delegates nothing", n.Name())
 	}
 }
@@ -104,7 +104,7 @@ func (c *checker) aliases(name string, path []zonefile.Record, visits *int) {
 	default:
 		for r := range n.Services().All() {
 			service, err := deleg.UnpackService(r.RDATA)
-			if err == nil && len(path) > 0 && hasKeys(service) && n.Has(zone.UnderDeleg) {
+			if err == nil && len(path) > 0 && service.HasKeys() && n.Has(zone.UnderDeleg) {
 				c.report(sharedKeys, path[0].Position, "ds or dnskeyref at %s lies behind an alias, so validators ignore it for %s", name, path[0].Owner)
 			}
 			if err == nil && service.Priority == 0 && !service.IsLegacy() {

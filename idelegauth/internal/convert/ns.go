@@ -50,8 +50,12 @@ func (c *Change) fromIDELEG(data *zone.Data, unless zone.Flags) {
 		if kind == zone.BelowCut || kind == zone.BelowDNAME || n.Has(zone.UnderDeleg) || kind == zone.Exact && n.Has(unless|zone.CNAME|zone.DNAME) {
 			continue
 		}
-		d := derivation{Change: c, data: data, child: child}
-		d.fromPoint(point)
+		from := point.Services()
+		if point.Has(zone.CNAME) {
+			from = point.RRset(dns.TypeCNAME)
+		}
+		d := derivation{Change: c, data: data, child: child, visited: map[zone.Node]bool{}}
+		d.fromServices(from.First(), point.Name())
 	}
 }
 
@@ -64,24 +68,27 @@ type derivation struct {
 	unnamed int
 }
 
-// fromPoint takes the host that an alias names to be the operator's server.
-func (d *derivation) fromPoint(point zone.Node) {
-	name, n, inZone := d.data.Chase(point.Name())
-	if !inZone {
-		cname := point.RRset(dns.TypeCNAME).First()
-		if host := deleg.Host(name); host != name {
-			d.addServer(cname, host, nil)
-		} else {
-			d.skip(cname, fmt.Errorf("cannot tell the servers of %s from the alias %s: add NS records", d.child, name))
-		}
+// fromServices follows the alias from a record to name. Where that leaves the zone, it takes the host
+// that the alias names to be the operator's server.
+func (d *derivation) fromServices(from zonefile.Record, name string) {
+	name, n, inZone := d.data.Chase(name)
+	switch host := deleg.Host(name); {
+	case inZone && d.visited[n]:
+		return
+	case !inZone && host != name:
+		d.addServer(from, host, nil)
+		return
+	case !inZone:
+		d.skip(from, fmt.Errorf("cannot tell the servers of %s from the alias %s: add NS records", d.child, name))
 		return
 	}
+	d.visited[n] = true
 	for r := range n.Services().All() {
 		service, err := deleg.UnpackService(r.RDATA)
-		switch host := deleg.Host(dnsname.Lower(service.Target)); {
+		switch host := dnsname.Lower(service.Target); {
 		case err != nil || service.IsLegacy():
 		case service.Priority == 0:
-			d.addServer(r, host, nil)
+			d.fromServices(r, service.AliasName())
 		case host != "." || service.Hints() != nil:
 			d.addServer(r, host, service.Hints())
 		}
@@ -130,7 +137,13 @@ func (d *derivation) addServer(from zonefile.Record, name string, addrs []netip.
 	d.add(from, d.child, dns.TypeNS, rdata)
 	// A hint for any other name would become authoritative data, or another child's glue.
 	if !dnsname.Within(name, d.child) {
+		if dnsname.Within(name, d.data.Origin) && d.lacks(name) {
+			d.skip(from, fmt.Errorf("the server %s of %s has no address in this zone: add its A or AAAA records", name, d.child))
+		}
 		return
+	}
+	if addrs == nil && d.data.Addresses(name) == nil {
+		d.skip(from, fmt.Errorf("the server %s of %s gets no glue: give it ipv4hint or ipv6hint", name, d.child))
 	}
 	for _, addr := range addrs {
 		t := dns.TypeAAAA
@@ -139,4 +152,10 @@ func (d *derivation) addServer(from zonefile.Record, name string, addrs []netip.
 		}
 		d.add(from, name, t, addr.AsSlice())
 	}
+}
+
+func (d *derivation) lacks(name string) bool {
+	_, kind := d.data.Locate(name)
+	_, isChild := d.data.Point(dnsname.Toward(name, d.data.Origin)) // it may be about to become a cut
+	return kind == zone.Missing && !isChild
 }

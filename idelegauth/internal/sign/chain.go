@@ -5,6 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/coredns-deleg/coredns-deleg/deleg"
 	"github.com/coredns-deleg/coredns-deleg/idelegauth/internal/zone"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnssec"
@@ -58,7 +59,7 @@ func nsecChain(data *zone.Data) []zonefile.Record {
 func nsec3Parameters(flags byte) []byte { return []byte{dns.SHA1, flags, 0, 0, 0} }
 
 // nsec3Chain follows RFC 5155 §7.1. Opt-out skips only cuts with nothing to sign, so never one with
-// DELEG (delext §6.4).
+// DELEG (delext §6.4), and not one with keys in IDELEG, since a proof of opt-out says "insecure".
 func nsec3Chain(data *zone.Data, optOut bool) []zonefile.Record {
 	type link struct {
 		hash dnssec.Hash
@@ -67,7 +68,7 @@ func nsec3Chain(data *zone.Data, optOut bool) []zonefile.Record {
 	var links []link
 	linked := map[zone.Node]bool{}
 	for n := range data.Nodes() {
-		if n.Has(zone.Occluded) || n.IsEmpty() || optOut && !isSigned(n) {
+		if n.Has(zone.Occluded) || n.IsEmpty() || optOut && !isSigned(n) && !hasIDELEGKeys(data, n) {
 			continue
 		}
 		for ; !linked[n]; n = n.Parent() {
@@ -93,6 +94,14 @@ func nsec3Chain(data *zone.Data, optOut bool) []zonefile.Record {
 		chain[i] = zonefile.Record{Owner: dnsname.Join(l.hash.String(), data.Origin), TTL: ttl, Type: dns.TypeNSEC3, RDATA: rdata, Position: position}
 	}
 	return chain
+}
+
+func hasIDELEGKeys(data *zone.Data, cut zone.Node) bool {
+	point, ok := data.Point(cut.Name())
+	return ok && slices.ContainsFunc(point.Services().RDATAs(), func(rdata []byte) bool {
+		service, err := deleg.UnpackService(rdata)
+		return err == nil && service.HasKeys()
+	})
 }
 
 func isSigned(n zone.Node) bool { return slices.ContainsFunc(visibleTypes(n), n.IsAuthoritative) }

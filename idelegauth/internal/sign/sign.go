@@ -172,7 +172,7 @@ func signAll(ctx context.Context, data *zone.Data, o Options) ([][]zonefile.Reco
 	var jobs []job
 	for n := range data.Nodes() {
 		for t := range n.Types() {
-			if n.IsAuthoritative(t) || t == dns.TypeNSEC3 {
+			if n.IsAuthoritative(t) {
 				jobs = append(jobs, job{n, t})
 			}
 		}

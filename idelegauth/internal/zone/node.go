@@ -23,6 +23,7 @@ const (
 	Occluded     // it lies below a cut or a DNAME
 	OverWildcard // it has a child named *
 	UnderDeleg   // it is _deleg, or lies below it
+	AboveCut     // a cut lies below it
 	Exists       // it, or a name below it, has data other than NSEC3 (RFC 5155 §7.2.8)
 
 	Cut = NSCut | DELEGCut
@@ -51,7 +52,10 @@ func (d *Data) setFlags() {
 		d.nodes[n.id].flags = flags | parent.flags&UnderDeleg
 	}
 	for id := len(d.nodes) - 1; id > 0; id-- {
-		d.nodes[d.nodes[id].parent].flags |= d.nodes[id].flags & Exists
+		flags, parent := d.nodes[id].flags, &d.nodes[d.nodes[id].parent]
+		if parent.flags |= flags & Exists; flags&(Cut|AboveCut) != 0 {
+			parent.flags |= AboveCut
+		}
 	}
 }
 
@@ -106,9 +110,9 @@ func (n Node) Occluder() Node {
 }
 
 // IsAuthoritative reports whether the zone answers for, and signs, type t at n. At a cut that
-// leaves DS, the delegation types and NSEC (deleg §5.3).
+// leaves DS, the delegation types and NSEC (deleg §5.3). Nothing hides NSEC3 (RFC 5155 §10.2).
 func (n Node) IsAuthoritative(t uint16) bool {
-	return !n.Has(Occluded) && (!n.Has(Cut) || t == dns.TypeNSEC || n.zone.Dialect.IsParentSide(t))
+	return t == dns.TypeNSEC3 || !n.Has(Occluded) && (!n.Has(Cut) || t == dns.TypeNSEC || n.zone.Dialect.IsParentSide(t))
 }
 
 func (n Node) records() []record {

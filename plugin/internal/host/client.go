@@ -1,11 +1,15 @@
 package host
 
 import (
+	"context"
 	"net"
 	"net/netip"
 
+	"github.com/coredns/coredns/plugin/tsig"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
+
+	"github.com/coredns-deleg/coredns-deleg/internal/reply"
 )
 
 // Client returns the address that a query came from, or the zero address if it has none.
@@ -23,8 +27,15 @@ func Client(w dns.ResponseWriter) netip.Addr {
 	return client.Addr().Unmap().WithZone("")
 }
 
-// IsUDP reports whether CoreDNS will hold the reply to the size of a datagram.
-func IsUDP(w dns.ResponseWriter) bool {
+// tsigSize bounds a TSIG record, less its key's name.
+const tsigSize = 120
+
+// Limit returns the size that a reply may have, with room left for the tsig plugin's signature.
+func Limit(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) int {
 	state := request.Request{W: w}
-	return state.Proto() == "udp"
+	limit := reply.Limit(r, state.Proto() == "udp")
+	if key, isSigned := tsig.ValidatedKeyName(ctx); isSigned {
+		limit -= tsigSize + len(key)
+	}
+	return limit
 }

@@ -44,8 +44,13 @@ var labs atomic.Uint32
 // New returns an empty lab whose root server, when it has one, is #1.
 func New(t testing.TB) *Lab {
 	n := labs.Add(1)
+	dir, err := os.MkdirTemp("", "lab") // t.TempDir puts the test's name in the path, which some servers cannot read
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	l := &Lab{
-		TB: t, Dir: t.TempDir(), Port: 15353, network: [3]byte{127, byte(16 + os.Getpid()%40*4 + int(n>>8&3)), byte(n)},
+		TB: t, Dir: dir, Port: 15353, network: [3]byte{127, byte(16 + os.Getpid()%40*4 + int(n>>8&3)), byte(n)},
 		keys: map[string]idelegauth.Key{}, hooks: map[int]Hook{},
 	}
 	l.Write("hints", ". 3600 NS ns.\nns. 3600 A #1\n")

@@ -13,6 +13,7 @@ import (
 	"github.com/coredns-deleg/coredns-deleg/delegresolve"
 	"github.com/coredns-deleg/coredns-deleg/idelegauth"
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
+	"github.com/coredns-deleg/coredns-deleg/internal/reply"
 	"github.com/coredns-deleg/coredns-deleg/internal/transport"
 )
 
@@ -62,7 +63,7 @@ func (n *Network) Answer(server int, query *dns.Msg, overTCP bool) *dns.Msg {
 		name = dnsname.Parent(name)
 	}
 	if z := cmp.Or(n.zones[server][name], n.zones[server][query.Question[0].Name]); z != nil {
-		return z.Answer(idelegauth.Request{Msg: query, IsUDP: !overTCP})
+		return z.Answer(idelegauth.Request{Msg: query, Limit: reply.Limit(query, !overTCP)})
 	}
 	return Refuse(query, nil)
 }
@@ -89,9 +90,8 @@ func (n *Network) Exchange(ctx context.Context, to transport.Endpoint, query *dn
 	return nil, ctx.Err()
 }
 
-// Resolver returns a client of a new resolver on this network. It validates if the root has a key.
-func (n *Network) Resolver(config delegresolve.Config) Client {
-	n.Helper()
+// Config completes config for this network. It validates if the root has a key.
+func (n *Network) Config(config delegresolve.Config) delegresolve.Config {
 	config.HintsFile, config.Network = filepath.Join(n.Dir, "hints"), n
 	config.AllowServers = append(config.AllowServers, netip.PrefixFrom(n.Addr(0), 24))
 	if _, isSigned := n.keys["."]; isSigned && config.AnchorFiles == nil {
@@ -100,11 +100,22 @@ func (n *Network) Resolver(config delegresolve.Config) Client {
 	config.NoDNSSEC = config.NoDNSSEC || config.AnchorFiles == nil
 	config.Warn = func(text string) {
 		if strings.Contains(text, "panic") {
-			n.Error(text)
+			panic(text)
 		}
 	}
-	resolver, err := delegresolve.New(config)
+	return config
+}
+
+// Resolver returns a client of a new resolver on this network.
+func (n *Network) Resolver(config delegresolve.Config) Client {
+	n.Helper()
+	resolver, err := delegresolve.New(n.Config(config))
 	n.Must(err)
 	n.Cleanup(resolver.Close)
 	return Client{n.Lab, resolver.Resolve}
+}
+
+// Forward is a route through server #server.
+func (n *Network) Forward(zone string, server int) delegresolve.Route {
+	return delegresolve.Route{Zone: zone, Forward: true, Servers: []delegresolve.Server{{Addr: netip.AddrPortFrom(n.Addr(server), 53)}}}
 }

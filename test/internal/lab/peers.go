@@ -117,7 +117,7 @@ func (l *Lab) BIND(n int) *Process {
 	p := l.Start(l.Command("named -g -4 -n 1 -c "+l.Write("bind/config", fmt.Sprintf(`options {
 	directory "%%DIR/bind"; pid-file none; session-keyfile none;
 	port %%PORT; listen-on port %d { 127.0.0.1; }; query-source address 127.0.0.1;
-	allow-query { 127.0.0.0/8; }; dnssec-validation yes;
+	allow-query { 127.0.0.0/8; }; dnssec-validation yes; empty-zones-enable no;
 };
 controls { };
 trust-anchors { . static-ds %s %s %s "%s"; };

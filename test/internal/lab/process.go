@@ -133,7 +133,7 @@ func (l *Lab) Start(cmd *exec.Cmd, addresses ...string) *Process {
 	l.Cleanup(func() {
 		p.Stop()
 		if text := p.Log(); strings.Contains(text, "DATA RACE") || strings.Contains(text, "panic") || l.Failed() {
-			l.Errorf("%s wrote:\n%s", filepath.Base(cmd.Path), text[max(0, len(text)-6000):])
+			l.Errorf("%s wrote:\n%s", filepath.Base(cmd.Path), text[max(0, len(text)-3000):])
 		}
 	})
 	for _, address := range addresses {
