@@ -13,11 +13,15 @@ run: build
 
 # TESTFLAGS=-race also builds the servers that the tests start with the race detector.
 test:
-	$(GO) test -timeout 40m $(TESTFLAGS) ./...
+	$(GO) test -count 1 -timeout 40m $(TESTFLAGS) ./...
 
 lint:
 	$(GO) vet ./...
 	$(GO) tool -modfile=build/tools/go.mod golangci-lint run
+
+# Needs two cores, the right to listen on port 53, and the Debian packages that .ci/run installs.
+bench:
+	$(GO) test ./test/bench -run '^$$' -bench . -benchtime 1x -timeout 2h $(BENCHFLAGS)
 
 clean:
 	rm -rf bin dist

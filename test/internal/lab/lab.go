@@ -29,6 +29,8 @@ type Lab struct {
 	testing.TB
 	Dir  string
 	Port uint16
+	// Launcher, if set, is a command that starts each server, such as taskset.
+	Launcher string
 
 	network   [3]byte
 	resolvers int

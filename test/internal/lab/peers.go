@@ -53,7 +53,7 @@ func (l *Lab) NSD(n int, server string, zones ...ZoneFile) *Process {
 	xfrdfile: "%HOME/xfrd"
 	xfrdir: "%HOME"
 	rrl-ratelimit: 0
-	` + server + "\nremote-control:\n\tcontrol-enable: no\n"
+	` + server + "\nremote-control:\n\tcontrol-enable: yes\n\tcontrol-interface: %HOME/control\n"
 	for _, z := range zones {
 		config += fmt.Sprintf("zone:\n\tname: %q\n\tzonefile: %q\n", z.Origin, z.Path)
 	}

@@ -123,6 +123,9 @@ func (l *Lab) Start(cmd *exec.Cmd, addresses ...string) *Process {
 	log, err := os.CreateTemp(l.Dir, "log")
 	l.Must(err)
 	defer log.Close()
+	if l.Launcher != "" {
+		cmd = l.Command(l.Launcher + " " + strings.Join(cmd.Args, " "))
+	}
 	p := &Process{cmd, l, log.Name(), make(chan struct{})}
 	cmd.Stdout, cmd.Stderr = log, log
 	l.Must(cmd.Start())
