@@ -3,7 +3,6 @@ package delegresolve
 import (
 	"cmp"
 	"slices"
-	"sync"
 
 	"github.com/miekg/dns"
 
@@ -14,10 +13,6 @@ import (
 	"github.com/coredns-deleg/coredns-deleg/internal/dnsname"
 	"github.com/coredns-deleg/coredns-deleg/internal/observe"
 )
-
-// retryProbesAfter is in seconds: how long a zone that failed a _deleg query is left alone, and how
-// long the NS that was used instead is kept.
-const retryProbesAfter = 60
 
 // A serviceSet is the IDELEG or SVCB RRset at the end of any CNAME and DNAME records.
 type serviceSet struct {
@@ -186,113 +181,4 @@ func (c *cutting) provesAbsence(r received, proof *validate.Proof, point string)
 		c.learnPresence(zone, denial.Encloser != zone, ttl)
 	}
 	return true, nil
-}
-
-func (t task) learnPresence(zone string, isPresent bool, ttl uint32) {
-	yes, no := hasDelegLabel, lacksDelegLabel
-	if !isPresent {
-		yes, no = no, yes
-	}
-	t.learn(yes, zone, ttl)
-	if t.knows(no, zone) {
-		t.cache.facts.Invalidate(fact{no, zone, t.unchecked})
-	}
-}
-
-func (t task) sendProbe(d *delegation, zone, name string, qtype uint16) ([]*entry, error) {
-	optional := t.config.IDELEG != IDELEGStrict && !t.knows(hasDelegLabel, zone)
-	return t.lookup(request{name: name, qtype: qtype, from: d, probe: true, optional: optional})
-}
-
-// testPresence follows ideleg, "Test _deleg label presence".
-func (t task) testPresence(d *delegation, zone string) (bool, error) {
-	qtype := dns.TypeNS
-	if t.config.IDELEGAsSVCB {
-		qtype = dns.TypeA
-	}
-	steps, err := t.sendProbe(d, zone, deleg.Root(zone), qtype)
-	if err != nil {
-		return false, err
-	}
-	return t.notePresence(zone, steps[0]), nil
-}
-
-// notePresence reads the answer for _deleg itself. An alias or an address there is a wildcard's,
-// and NS means that the name is delegated.
-func (t task) notePresence(zone string, e *entry) bool {
-	isPresent := e.kind == scrub.NoData && !e.denial.NoName && e.denial.Encloser != zone || len(e.records(t.pointType)) > 0
-	t.learnPresence(zone, isPresent, cmp.Or(e.ttl, retryProbesAfter))
-	return isPresent
-}
-
-// probePoint asks d's servers for the IDELEG records by which zone delegates child.
-func (t task) probePoint(d *delegation, zone, child string, isSigned bool) (found serviceSet, err error) {
-	point, fits := deleg.Point(child, zone)
-	wasPresent := t.knows(hasDelegLabel, zone)
-	if !fits || t.knows(lacksDelegLabel, zone) {
-		return found, nil
-	}
-	if !wasPresent && t.knows(failsProbes, zone) {
-		return guessedNone(), nil
-	}
-	isPresent := sync.OnceValues(func() (bool, error) { return t.testPresence(d, zone) })
-	if wasPresent {
-		isPresent = func() (bool, error) { return true, nil }
-	} else if !isSigned {
-		isPresent = beside(t, isPresent)
-		defer func() { _, _ = isPresent() }() // for the next referral's sake
-	}
-	chain, err := t.sendProbe(d, zone, point, t.pointType)
-	if err != nil {
-		if present, _ := isPresent(); present && (isSigned || !t.isWildcardOnly(d, zone)) {
-			return found, fault.In(fault.Settled(err), "%s has _deleg, but the query for %s failed", zone, point)
-		}
-		return t.withoutIDELEG(d, zone, point, err)
-	}
-	switch first := chain[0]; {
-	case first.kind == scrub.Data:
-		t.learnPresence(zone, true, first.ttl)
-		t.learn(hasPoints, zone, first.ttl)
-	case first.denial.Encloser != "":
-		t.learnPresence(zone, first.denial.Encloser != zone, first.ttl)
-	case first.kind == scrub.Alias || first.referred || isSigned:
-		// A CNAME here is a wildcard's if there is no _deleg, and many zones have such a wildcard.
-		if present, err := isPresent(); err != nil && first.kind == scrub.Alias {
-			return t.withoutIDELEG(d, zone, point, err)
-		} else if !present {
-			return found, nil
-		}
-	}
-	return t.endOfPoint(child, chain)
-}
-
-// isWildcardOnly reports whether _deleg seems to exist only because every name in the zone does.
-func (t task) isWildcardOnly(d *delegation, zone string) bool {
-	if t.knows(hasPoints, zone) {
-		return false
-	}
-	steps, err := t.lookup(request{name: dnsname.Join("_nosuch", zone), qtype: dns.TypeNS, from: d, probe: true, optional: true})
-	if err != nil || steps[0].kind == scrub.NoName {
-		return false
-	}
-	t.cache.facts.Invalidate(fact{hasDelegLabel, zone, t.unchecked})
-	return true
-}
-
-func guessedNone() (found serviceSet) {
-	found.isGuess = true
-	found.limit(retryProbesAfter)
-	return found
-}
-
-// withoutIDELEG goes on with NS after a failed probe, since much of the Internet answers odd queries badly.
-func (t task) withoutIDELEG(d *delegation, zone, point string, err error) (serviceSet, error) {
-	if t.config.IDELEG == IDELEGStrict || fault.EndsQuery(err) {
-		return serviceSet{}, fault.In(fault.Settled(err), "the query for %s failed", point)
-	}
-	t.notice(observe.ProbeFailed, "", fault.In(err, "%s", point))
-	if !fault.IsBogus(err) && !fault.Of(err).Circular && dnsname.Within(zone, d.zone) {
-		t.learn(failsProbes, zone, retryProbesAfter)
-	}
-	return guessedNone(), nil
 }

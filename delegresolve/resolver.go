@@ -36,14 +36,15 @@ type Resolver struct {
 	routes    map[string]*delegation
 	anchors   map[string]trust // with the zones that are configured as insecure
 
-	cache     *cache
-	health    *health.Table
-	client    *transport.Client // nil if the network is injected
-	exchanges flight.Group[exchangeKey, *dns.Msg]
-	queries   flight.Group[key, []*entry]
-	inflight  atomic.Int64
-	waiting   atomic.Int64
-	watched   sync.Map // of the transport.Endpoint of each forwarder that is down
+	cache       *cache
+	health      *health.Table
+	client      *transport.Client // nil if the network is injected
+	exchanges   flight.Group[exchangeKey, *dns.Msg]
+	queries     flight.Group[key, []*entry]
+	firstProbes flight.Group[fact, serviceSet]
+	inflight    atomic.Int64
+	waiting     atomic.Int64
+	watched     sync.Map // of the transport.Endpoint of each forwarder that is down
 
 	ctx        context.Context // ends with Close
 	cancel     context.CancelFunc

@@ -31,6 +31,7 @@ func setup(c *caddy.Controller) error {
 	}
 	o := observer{zones, &loads{map[string]observe.Load{}}}
 	host.SetObserver(c, o)
+	host.RaiseStackSize(c)
 	host.Run(c, o.start)
 	if address != "" {
 		host.ServeHTTP(c, "report", address, reportHandler())

@@ -56,6 +56,7 @@ func setup(c *caddy.Controller) error {
 	if err != nil {
 		return err
 	}
+	host.RaiseStackSize(c)
 	host.Run(c, func() (func(), error) { return resolver.Close, nil })
 	dnsserver.GetConfig(c).AddPlugin(func(next plugin.Handler) plugin.Handler {
 		return &handler{next: next, zones: s.zones, clients: s.clients, resolver: resolver}

@@ -61,6 +61,7 @@ func setup(c *caddy.Controller) error {
 	if err := zones.loadFiles(context.Background()); err != nil {
 		return err
 	}
+	host.RaiseStackSize(c)
 	config := dnsserver.GetConfig(c)
 	own, others := host.Configs(c)
 	// Before the backends start, their zones can be listed without a race.

@@ -184,7 +184,7 @@ type cost struct {
 }
 
 func (b *bench) addCost(work, unit string, ours float64, other string, theirs, most float64) {
-	b.costs = append(b.costs, cost{fmt.Sprintf("%s: %.4g %s", work, ours, unit), fmt.Sprintf("%s: %.4g %s", other, theirs, unit), ours / theirs, most})
+	b.costs = append(b.costs, cost{fmt.Sprintf("%s: %g %s", work, math.Round(ours*10)/10, unit), fmt.Sprintf("%s: %g %s", other, math.Round(theirs*10)/10, unit), ours / theirs, most})
 }
 
 var comparisons = []struct {

@@ -94,8 +94,8 @@ func (b *bench) addResolvers() {
 				measure()
 			}
 			if counts[i] = append(counts[i], b.upstreamQueries()); len(counts[0])+len(counts[1]) == 2**rounds {
-				per := func(i int) float64 { return median(*rounds, func(r int) float64 { return counts[i][r] }) / names }
-				b.addCost("Upstream queries", "per miss", per(0), "Unbound", per(1), 1)
+				per := func(i int) float64 { return median(*rounds, func(r int) float64 { return counts[i][r] }) }
+				b.addCost("Upstream queries", "in a round", per(0), "Unbound", per(1), 1)
 			}
 			return s
 		}})

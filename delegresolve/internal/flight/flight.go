@@ -23,7 +23,7 @@ type call[V any] struct {
 var errPanicked = errors.New("the merged work panicked")
 
 // Do runs work, unless the same key is being worked on: then it waits for that result, or for ctx.
-// Work must not wait for another key of the group.
+// Work that waits for the group in turn must give a ctx that ends.
 func (g *Group[K, V]) Do(ctx context.Context, key K, work func() (V, error)) (V, error) {
 	g.mu.Lock()
 	if c, ok := g.calls[key]; ok {
