@@ -230,13 +230,30 @@ func TestRepliesShareNothing(t *testing.T) {
 	}
 }
 
+// Answers are built by a fast path, and transfers by miekg/dns's unpacking.
+func TestAnswersEqualTransferredRecords(t *testing.T) {
+	z := hold(t, cuts+points+"odd NS a\\.b.test.\nodd NS UPPER\nodd NS .\n", signedWith(t, true))
+	known := map[string]bool{}
+	for rr := range z.Records() {
+		known[rr.String()] = true
+	}
+	for _, question := range []string{"both.p. A de do", "both.p. A do", "a.p. A do", "odd.p. A do", "old.p. A do", "future.p. A de do"} {
+		m := z.Answer(idelegauth.Request{Msg: query(question)})
+		for _, rr := range slices.Concat(m.Ns, m.Extra[1:]) {
+			if !known[rr.String()] {
+				t.Errorf("%s: %v is not in the zone", question, rr)
+			}
+		}
+	}
+}
+
 func TestAllocations(t *testing.T) {
 	plain, signed := hold(t, cuts+points, idelegauth.Config{}), hold(t, cuts+points, signedWith(t, true))
 	for _, c := range []struct {
 		zone     *idelegauth.Zone
 		question string
 		most     float64
-	}{{plain, "a.new.p. A de", 7}, {plain, "x.a.p. A", 16}, {signed, "a.both.p. A de do", 36}} {
+	}{{plain, "a.new.p. A de", 6}, {plain, "x.a.p. A", 13}, {signed, "a.both.p. A de do", 17}} {
 		request := idelegauth.Request{Msg: query(c.question), Limit: 1232}
 		if got := testing.AllocsPerRun(100, func() { c.zone.Answer(request) }); got > c.most {
 			t.Errorf("%s: %v allocations, want at most %v", c.question, got, c.most)

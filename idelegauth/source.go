@@ -151,7 +151,7 @@ func (b *backendSource) add(into *zone.Data, rr dns.RR) error {
 			b.name(), rr.Header().Name, into.Origin))
 	}
 	record, err := zonefile.FromRR(renumber(rr, into.Dialect))
-	if err == nil && (len(record.RDATA) == 0 || rr.Header().Rrtype != dns.TypeNS && rr.Header().Rrtype != dns.TypeA) { // those two are whole or empty
+	if err == nil && (len(record.RDATA) == 0 || record.Type != dns.TypeNS && record.Type != dns.TypeA) { // those two are whole or empty
 		err = record.Check()
 	}
 	if err != nil {

@@ -81,6 +81,8 @@ func (b *bench) add(name string, n int, ld load, question func(int) string, want
 	if b.Failed() {
 		b.FailNow()
 	}
+	// A Go server is slower until its heap has grown to its working size.
+	ld.send(b.Lab, b.At(n), 0, 300_000, 10*time.Second)
 	b.contenders = append(b.contenders, &contender{name: name, measure: func(round int) sample {
 		return ld.send(b.Lab, b.At(n), round*70_001, math.MaxInt, *duration)
 	}})

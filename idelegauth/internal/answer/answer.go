@@ -89,7 +89,7 @@ func (r *response) atNode(n zone.Node, name string, qtype uint16) {
 		case t == qtype, qtype == dns.TypeANY && (r.do || t != dns.TypeNSEC):
 			r.addMatch(&r.msg.Answer, name, n, t)
 		case qtype == dns.TypeRRSIG:
-			r.msg.Answer = appendSet(r.msg.Answer, name, n.Signatures(t))
+			r.msg.Answer = r.appendSet(r.msg.Answer, name, n.Signatures(t))
 		}
 	}
 	if len(r.msg.Answer) == before {
@@ -159,21 +159,10 @@ func (r *response) addMatch(section *[]dns.RR, name string, n zone.Node, t uint1
 
 // add appends an RRset, and its signatures if they were asked for.
 func (r *response) add(section *[]dns.RR, owner string, n zone.Node, t uint16) {
-	*section = appendSet(*section, owner, n.RRset(t))
+	*section = r.appendSet(*section, owner, n.RRset(t))
 	if r.do && n.IsAuthoritative(t) {
-		*section = appendSet(*section, owner, n.Signatures(t))
+		*section = r.appendSet(*section, owner, n.Signatures(t))
 	}
-}
-
-func appendSet(section []dns.RR, owner string, set zone.RRset) []dns.RR {
-	if section == nil && set.Len() > 0 {
-		section = make([]dns.RR, 0, 8)
-	}
-	for record := range set.All() {
-		record.Owner = owner
-		section = append(section, record.RR())
-	}
-	return section
 }
 
 // addTargetAddresses does the additional section processing of RFC 1035 §3.3 and RFC 2782.

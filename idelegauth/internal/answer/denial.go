@@ -4,7 +4,6 @@ import (
 	"encoding/hex"
 	"slices"
 	"sort"
-	"strings"
 
 	"github.com/miekg/dns"
 
@@ -15,11 +14,17 @@ import (
 
 // denial is a zone's NSEC or NSEC3 chain.
 type denial struct {
-	nsec       *zone.Order // nil under NSEC3
-	hashes     []dnssec.Hash
-	hashed     []zone.Node // beside hashes
+	nsec  *zone.Order // nil under NSEC3
+	nsec3 []hashedNode
+	// matching gives the NSEC3 of each cut that has one, so that a referral needs no hash and no search.
+	matching   zone.Links
 	salt       []byte
 	iterations uint16
+}
+
+type hashedNode struct {
+	hash dnssec.Hash
+	node zone.Node
 }
 
 func newDenial(data *zone.Data) denial {
@@ -40,16 +45,20 @@ func newNSEC3Denial(data *zone.Data, param *dns.NSEC3PARAM) denial {
 	for n := range data.Nodes() {
 		for r := range n.RRset(dns.TypeNSEC3).All() {
 			nsec3, ok := r.RR().(*dns.NSEC3)
-			if _, isHash := dnssec.ParseHash(n.Name()); ok && isHash && nsec3.Iterations == param.Iterations && nsec3.Salt == param.Salt {
-				d.hashed = append(d.hashed, n)
+			if hash, isHash := dnssec.ParseHash(n.Name()); ok && isHash && nsec3.Iterations == param.Iterations && nsec3.Salt == param.Salt {
+				d.nsec3 = append(d.nsec3, hashedNode{hash, n})
 				break
 			}
 		}
 	}
-	slices.SortFunc(d.hashed, func(a, b zone.Node) int { return strings.Compare(a.Name(), b.Name()) })
-	for _, n := range d.hashed {
-		hash, _ := dnssec.ParseHash(n.Name())
-		d.hashes = append(d.hashes, hash)
+	slices.SortFunc(d.nsec3, func(a, b hashedNode) int { return a.hash.Compare(b.hash) })
+	d.matching = data.NewLinks()
+	for n := range data.Nodes() {
+		if n.IsCut() && len(d.nsec3) > 0 {
+			if match, matches := d.findNSEC3(n.Name()); matches {
+				d.matching.Set(n, match)
+			}
+		}
 	}
 	return d
 }
@@ -57,12 +66,12 @@ func newNSEC3Denial(data *zone.Data, param *dns.NSEC3PARAM) denial {
 // findNSEC3 returns the record that matches name or, failing that, covers it.
 func (d *denial) findNSEC3(name string) (n zone.Node, matches bool) {
 	hash := dnssec.HashName(name, d.salt, d.iterations)
-	after := sort.Search(len(d.hashes), func(i int) bool { return d.hashes[i].Compare(hash) > 0 })
-	i := (after + len(d.hashes) - 1) % len(d.hashes)
-	return d.hashed[i], d.hashes[i] == hash
+	after := sort.Search(len(d.nsec3), func(i int) bool { return d.nsec3[i].hash.Compare(hash) > 0 })
+	found := &d.nsec3[(after+len(d.nsec3)-1)%len(d.nsec3)]
+	return found.node, found.hash == hash
 }
 
-func (r *response) usesNSEC3() bool { return len(r.denial.hashes) > 0 }
+func (r *response) usesNSEC3() bool { return len(r.denial.nsec3) > 0 }
 
 // proveMissing shows that neither name nor a wildcard for it exists (RFC 4035 §3.1.3.2, RFC 5155 §7.2.2).
 func (r *response) proveMissing(name string, encloser zone.Node) {
@@ -99,7 +108,10 @@ func (r *response) proveExpansion(name string, wildcard zone.Node) {
 // (RFC 5155 §7.2.1).
 func (r *response) proveEncloser(name string, encloser zone.Node) zone.Node {
 	for r.usesNSEC3() {
-		match, matches := r.denial.findNSEC3(encloser.Name())
+		match, matches := r.denial.matching.Get(encloser)
+		if !matches {
+			match, matches = r.denial.findNSEC3(encloser.Name())
+		}
 		if matches || encloser.IsApex() {
 			r.addProof(match, dns.TypeNSEC3)
 			break

@@ -16,12 +16,14 @@ type Snapshot struct {
 	isPartial   bool
 	negativeTTL uint32
 	denial      denial
+	originWire  []byte
 }
 
 // New wraps indexed data. With withIDELEG, NS referrals carry IDELEG data or the proof that
 // there is none. A partial snapshot has only some names of its zone.
 func New(data *zone.Data, withIDELEG, isPartial bool) *Snapshot {
-	return &Snapshot{Data: data, withIDELEG: withIDELEG, isPartial: isPartial, negativeTTL: data.NegativeTTL(), denial: newDenial(data)}
+	originWire, _ := dnsname.AppendWire(nil, data.Origin) // it is canonical
+	return &Snapshot{Data: data, originWire: originWire, withIDELEG: withIDELEG, isPartial: isPartial, negativeTTL: data.NegativeTTL(), denial: newDenial(data)}
 }
 
 // Touches reports whether a backend that knows only NS could get the answer wrong: the name, or a

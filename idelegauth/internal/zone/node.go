@@ -172,6 +172,12 @@ func (s RRset) Len() int { return len(s.records) }
 // First panics if the set is empty.
 func (s RRset) First() zonefile.Record { return s.node.zone.expand(s.node.Name(), s.records[0]) }
 
+// At returns the header, without a name, and the data of one record.
+func (s RRset) At(i int) (dns.RR_Header, []byte) {
+	r := s.records[i]
+	return dns.RR_Header{Rrtype: r.wireType(), Class: dns.ClassINET, Ttl: r.ttl, Rdlength: r.length}, s.node.zone.bytes(r)
+}
+
 // All yields the records. Their RDATA belongs to the zone.
 func (s RRset) All() iter.Seq[zonefile.Record] {
 	return func(yield func(zonefile.Record) bool) {
@@ -198,3 +204,15 @@ func (d *Data) expand(owner string, r record) zonefile.Record {
 		Position: zonefile.Position{File: d.files[r.file], Line: int(r.line)},
 	}
 }
+
+// Links leads from some nodes of an indexed zone to others, which are never the apex.
+type Links []uint32
+
+// NewLinks returns an empty table.
+func (d *Data) NewLinks() Links { return make(Links, len(d.nodes)) }
+
+// Set adds a link.
+func (l Links) Set(from, to Node) { l[from.id] = to.id }
+
+// Get follows a link.
+func (l Links) Get(from Node) (Node, bool) { return Node{from.zone, l[from.id]}, l[from.id] != 0 }

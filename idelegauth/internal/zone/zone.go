@@ -179,6 +179,20 @@ func (d *Data) Index() {
 		start = next[id]
 	}
 	d.setFlags()
+	if d.signed {
+		d.gather()
+	}
+}
+
+// gather puts each name's data side by side. A signer adds signatures far from what they cover,
+// and an answer would wait for memory once for each.
+func (d *Data) gather() {
+	rdata := make([]byte, 0, len(d.rdata))
+	for i, r := range d.records {
+		d.records[i].start = uint32(len(rdata))
+		rdata = append(rdata, d.bytes(r)...)
+	}
+	d.rdata = rdata
 }
 
 // tidy orders one node's records by RRset and then as they were added. It gives each RRset its
