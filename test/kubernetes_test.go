@@ -69,6 +69,16 @@ func decodeManifests(l *lab.Lab) (corefile string, deployment *appsv1.Deployment
 	return corefile, deployment
 }
 
+func TestKubernetesDelegatesATeamsZone(t *testing.T) {
+	l := newLab(t)
+	page := read(l, lab.Checkout()+"/docs/kubernetes.md")
+	l.Write("delegations", strings.Replace(fenced(page, "zone")[0], "10.96.0.53", "#3", 1))
+	l.Serve(lab.Child(false, "team.cluster.local."))
+	l.CoreDNS(confine(l, fenced(page, "corefile")[0]))
+	l.Client(20).Await("web.default.svc.cluster.local.", "/A/10.96.0.80")
+	l.Client(20).Expect("www.team.cluster.local.", lab.Found)
+}
+
 func TestKubernetesManifests(t *testing.T) {
 	l := newLab(t)
 	corefile, deployment := decodeManifests(l)
