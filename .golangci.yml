@@ -35,6 +35,7 @@ linters:
         deleg:
           files: ["${base-path}/deleg/**"]
           list-mode: lax
+          allow: [github.com/coredns-deleg/coredns-deleg/deleg$]
           deny:
             - { pkg: github.com/coredns-deleg/, desc: deleg imports nothing else of this project }
         internal:

@@ -45,6 +45,7 @@ func TestRDAP(t *testing.T) {
 		{"GET /domain/four.p", 200, `"deleg_delegInfo":[{"priority":1,"target":"ns1.example.com","params":{"ipv4hint":"192.0.2.1","ipv6hint":"2001:db8::1"}},` +
 			`{"priority":1,"target":"ns2.example.net","params":{"ipv4hint":"192.0.2.2","ipv6hint":"2001:db8::2"}}]`},
 		{"GET /domain/new.p", 200, `[{"priority":1,"target":".","params":{"ipv4hint":"192.0.2.1,192.0.2.2"}},{"priority":1,"target":"ns.p"},{"priority":0,"target":"x.test"}]`},
+		{"GET /domain/p", 200, `"secureDNS":{"zoneSigned":false}`},
 		{"GET /domain/keyed.p", 200, `"delegationSigned":true,"dsData":[{"keyTag":7,`},
 		{"GET /domain/B%C3%9Ccher.p", 200, `"ldhName":"xn--bcher-kva.p","unicodeName":"bücher.p"`},
 		{"GET /domain/xn--bcher-kva.p", 200, `"nameservers":[{"objectClassName":"nameserver","ldhName":"ns.p","ipAddresses":{"v4":["192.0.2.53"]}}]`},

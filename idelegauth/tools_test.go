@@ -3,6 +3,7 @@ package idelegauth_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strings"
@@ -64,9 +65,10 @@ func TestCheck(t *testing.T) {
 		"a NS ns\na._deleg CNAME nowhere":                                             "2:dangling",
 		"a NS ns\na._deleg IDELEG 0 x\n_dns.x SVCB 1 ns ds=1:13:2:00":                 "3:keys-behind-alias",
 		"a NS ns\na._deleg CNAME b._deleg\nb NS ns\nb._deleg IDELEG 1 ns dnskeyref=k": "2:keys-behind-alias",
-		"_deleg NS ns":                      "1:deleg-label-delegated",
-		long + " NS ns\n_deleg IDELEG 1 ns": "1:name-too-long",
-		"a CNAME ns\na TXT x\nb.test. A 192.0.2.1\nc SOA ns h 1 1 1 1 1": "2:cname-conflict 3:out-of-zone 4:stray-soa",
+		"a NS ns\na._deleg IDELEG 1 ns alpn=dto":                                      "2:unsupported-key",
+		"_deleg NS ns":                                                                "1:deleg-label-delegated",
+		long + " NS ns\n_deleg IDELEG 1 ns":                                           "1:name-too-long",
+		"a CNAME ns\na TXT x\nb.test. A 192.0.2.1\nc SOA ns h 1 1 1 1 1":              "2:cname-conflict 3:out-of-zone 4:stray-soa",
 	} {
 		got := strings.Fields(findings(apex+text, "deleg-only"))
 		if slices.Sort(got); strings.Join(got, " ") != want {
@@ -85,6 +87,19 @@ func sign(t *testing.T, text string, signing idelegauth.Signing) string {
 		t.Fatal(err)
 	}
 	return strings.ReplaceAll(out.String(), "\t", " ")
+}
+
+func TestAnotherZonesKeyIsRefused(t *testing.T) {
+	_, err := file(apex).Sign(t.Context(), io.Discard, idelegauth.Signing{Keys: []string{newKey(t, "q.", 257)}}, false)
+	if err == nil || !strings.Contains(err.Error(), "key of the zone q., not of p.") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNSEC3PARAMHasTheTTLOfTheChain(t *testing.T) {
+	if signed := sign(t, "@ 900 SOA ns h 1 1 1 1 60\n", signedWith(t, true).Signing); !strings.Contains(signed, "p. 60 IN NSEC3PARAM") {
+		t.Error(signed)
+	}
 }
 
 func TestCheckSignedZone(t *testing.T) {

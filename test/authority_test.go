@@ -214,6 +214,13 @@ func TestDialects(t *testing.T) {
 	}
 }
 
+func TestAnIgnoredBackendIsPointedOut(t *testing.T) {
+	l := newLab(t)
+	path := l.WriteZone(lab.Parent(false, ""))
+	server := l.CoreDNS(lab.Block("p.", 2, lab.Plugin("idelegauth", "file "+path), "file "+path))
+	contains(t, server.Log(), "p. is served from "+path, "copy is ignored")
+}
+
 func TestStartUpIsRefusedWithACause(t *testing.T) {
 	l := newLab(t)
 	l.Write("syntax", "@ 60 SOA ns h 1 1 1 1 1\n\na 60 DELEG server-ipv4=::1\n")
@@ -227,12 +234,13 @@ func TestStartUpIsRefusedWithACause(t *testing.T) {
 		"idelegauth\nfile wild":                                           {"wild:2: DELEG stands at the wildcard"},
 		"idelegauth\nfile half":                                           {"half:2: CNAME: the record has no data"},
 		lab.Plugin("idelegauth", "file cuts"):                             {"cuts:1: p. has no SOA"},
-		lab.Plugin("idelegauth", "file absent"):                           {"absent: no such file"},
+		lab.Plugin("idelegauth", "file absent"):                           {"Corefile", "absent: no such file"},
 		"idelegauth\nwhoami":                                              {"no file, auto, secondary or dynupdate"},
 		"idelegauth\nfile " + signed + "\ndnssec":                         {"the dnssec plugin knows no DELEG cuts"},
 		"idelegauth\nsign db.p.2 {\nkey file %KEY(p.)\n}":                 {"the sign plugin", "sign option"},
 		lab.Plugin("idelegauth", "delegations cuts") + "\nfile " + signed: {"p. is signed"},
 		lab.Plugin("idelegauth", "nsec3"):                                 {"nsec3 needs sign"},
+		"delegmetrics 127.0.0.1:8053":                                     {"is an address, where a zone"},
 		lab.Plugin("delegresolve", "hints cuts"):                          {"cuts:1: hints hold NS"},
 		lab.Plugin("delegresolve", "trust_anchor hints"):                  {"hints:1: a trust anchor is a DS or DNSKEY"},
 	} {

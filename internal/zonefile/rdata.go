@@ -104,7 +104,7 @@ func (r *Reader) parseWithLibrary(t uint16, fields []string, origin string) ([]b
 	parser := dns.NewZoneParser(strings.NewReader(text), origin, "")
 	rr, ok := parser.Next()
 	if !ok {
-		return nil, errors.New(libraryWording.ReplaceAllString(fmt.Sprint(parser.Err()), ""))
+		return nil, errors.New(libraryWording.ReplaceAllString(strings.Replace(fmt.Sprint(parser.Err()), "bad "+dns.Type(t).String()+" ", "bad field ", 1), ""))
 	}
 	rdata, err := deleg.RDATA(rr)
 	if err != nil {

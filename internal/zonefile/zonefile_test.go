@@ -103,7 +103,7 @@ func TestGenerate(t *testing.T) {
 
 func TestErrorsNameLineAndCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"\n\na A 1.2.3":                      "z:3: A: bad A",
+		"\n\na A 1.2.3":                      "z:3: A: bad field A",
 		"a (\nDELEG\nnope=1 )":               `z:1: DELEG: unknown key "nope"`,
 		"a TXT \"open\nb A 192.0.2.1":        "z:1: a quote is never closed",
 		"\na TXT ( x\n\n":                    "z:2: a ( is never closed",

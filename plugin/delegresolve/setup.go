@@ -38,8 +38,9 @@ var localClients = []string{
 }
 
 type settings struct {
-	zones   []string
-	clients []netip.Prefix
+	zones    []string
+	position string
+	clients  []netip.Prefix
 	engine.Config
 }
 
@@ -54,7 +55,7 @@ func setup(c *caddy.Controller) error {
 	s.Warn, s.Observer = func(text string) { log.Warning(text) }, host.ObserverOf(c)
 	resolver, err := engine.New(s.Config)
 	if err != nil {
-		return err
+		return fmt.Errorf("%s: %w", s.position, err)
 	}
 	host.RaiseStackSize(c)
 	host.Run(c, func() (func(), error) { return resolver.Close, nil })
@@ -65,8 +66,8 @@ func setup(c *caddy.Controller) error {
 }
 
 func parse(c *caddy.Controller) (*settings, error) {
-	s := &settings{}
 	c.Next()
+	s := &settings{position: host.Position(c)}
 	var err error
 	if s.zones, err = host.Zones(c, c.RemainingArgs()); err != nil {
 		return nil, c.Err(err.Error())

@@ -75,11 +75,16 @@ func (s *zoneSet) loadBackends(ctx context.Context) error {
 		if err := s.adopt(b, b.origins()...); err != nil {
 			return err
 		}
+		for _, st := range s.stanzas {
+			if i := slices.IndexFunc(st.zones, func(zone string) bool { return slices.Contains(b.origins(), zone) }); i >= 0 && st.file != "" {
+				log.Warningf("%s: %s is served from %s, and the %s plugin's copy is ignored", st.position, st.zones[i], st.file, b.name)
+			}
+		}
 	}
 	mayGrow := slices.ContainsFunc(s.backends, func(b *backend) bool { return b.lookup != nil })
 	for _, st := range s.stanzas {
 		if st.isMiddleware() && s.of(st) == nil && !mayGrow {
-			return fmt.Errorf("no file, auto, secondary or dynupdate in this server block holds %s: add one, or use the file or delegations option", st.zones[0])
+			return fmt.Errorf("%s: no file, auto, secondary or dynupdate in this server block holds the zone %s: add one, or use the file or delegations option", st.position, st.zones[0])
 		}
 		for _, z := range s.of(st) {
 			if st.delegations != "" && s.isSignedBehind(z.Origin()) {

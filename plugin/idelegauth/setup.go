@@ -37,6 +37,7 @@ func blame(err error) error {
 
 // A stanza is one use of the plugin in a server block.
 type stanza struct {
+	position          string
 	zones             []string
 	file, delegations string
 	reload            time.Duration
@@ -93,7 +94,7 @@ func parse(c *caddy.Controller) ([]*stanza, error) {
 	var stanzas []*stanza
 	var claimed []string
 	for c.Next() {
-		s := &stanza{reload: 5 * time.Second}
+		s := &stanza{position: host.Position(c), reload: 5 * time.Second}
 		s.config.Warn = func(text string) { log.Warning(text) }
 		s.config.Observer = host.ObserverOf(c)
 		var err error

@@ -3,6 +3,7 @@ package idelegauth
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -88,7 +89,7 @@ func (s *zoneSet) loadFiles(ctx context.Context) error {
 				_, err = z.Refresh(ctx)
 			}
 			if err != nil {
-				return err
+				return fmt.Errorf("%s: %w", st.position, err)
 			}
 			s.change(func(zones map[string]*zone) { zones[origin] = &zone{Zone: z, stanza: st} })
 		}

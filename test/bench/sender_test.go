@@ -65,7 +65,8 @@ func (ld load) send(l *lab.Lab, address string, first, count int, duration time.
 	for {
 		batch, now := 0, time.Since(start)
 		for ; now < duration && sent < count && pending < window; batch, sent, pending = batch+1, sent+1, pending+1 {
-			query := append(out[batch].Buffers[0][:0], ld.queries[(first+sent)%len(ld.queries)]...)
+			query := out[batch].Buffers[0][:0]
+			query = append(query, ld.queries[(first+sent)%len(ld.queries)]...)
 			binary.BigEndian.PutUint16(query, uint16(sent))
 			out[batch].Buffers[0], sentAt[uint16(sent)] = query, now
 		}

@@ -16,11 +16,14 @@ var (
 	unusableService = &Rule{"unusable-record", Error, "add the missing parameter"}
 	keysBehindAlias = &Rule{"keys-behind-alias", Error, "put ds and dnskeyref on the child's own name below _deleg"}
 	sharedKeys      = &Rule{"keys-behind-alias", Warning, "give the child a DS record, or IDELEG records of its own"}
+	unknownALPN     = &Rule{"unsupported-key", Warning, "use dot, doq, h2 or h3"}
 	strayIDELEG     = &Rule{"stray-ideleg", Warning, "move it to CHILD._deleg"}
 	pointWithoutCut = &Rule{"no-cut", Warning, "remove it if the child is gone, or add NS with delegctl convert -to ns (idelegauth and delegctl sign add them unasked)"}
 	strayUnderDeleg = &Rule{"stray-under-deleg", Warning, "remove it, or add IDELEG records"}
-	delegLabelIsCut = &Rule{"deleg-label-delegated", Error, "remove the delegation; a DNAME can hand _deleg to an operator"}
+	delegLabelIsCut = &Rule{"deleg-label-delegated", Error, "write IDELEG records there, or delegate the child's own name; a DNAME can hand _deleg to an operator"}
 )
+
+var dnsProtocols = []string{"dot", "doq", "h2", "h3"} // RFC 9461 §4.1
 
 // services checks IDELEG records, and the other names below _deleg.
 func (c *checker) services(n zone.Node) {
@@ -54,6 +57,9 @@ func (c *checker) service(n zone.Node, r zonefile.Record, s deleg.Service) {
 	c.reportSkipped(unusableService, r, s.CheckMandatory())
 	if alpn := s.ALPN(); (slices.Contains(alpn, "h2") || slices.Contains(alpn, "h3")) && !strings.Contains(s.DoHPath(), "dns") { // RFC 9461 §5
 		c.report(unusableService, r.Position, "%s offers DNS over HTTPS without a dohpath such as /dns-query{?dns}", r.Owner)
+	}
+	if alpn := s.ALPN(); alpn != nil && !slices.ContainsFunc(alpn, func(id string) bool { return slices.Contains(dnsProtocols, id) }) {
+		c.report(unknownALPN, r.Position, "%s offers only alpn %q, so resolvers skip it", r.Owner, alpn)
 	}
 	child, isPoint := deleg.Child(r.Owner, c.Origin)
 	if isPoint && s.Hints() == nil && dnsname.Within(dnsname.Lower(s.Target), child) {

@@ -46,8 +46,9 @@ type nameserver struct {
 }
 
 type secureDNS struct {
-	ZoneSigned       bool     `json:"zoneSigned"`
-	DelegationSigned bool     `json:"delegationSigned"`
+	ZoneSigned bool `json:"zoneSigned"`
+	// DelegationSigned is nil at an apex, where only the parent knows.
+	DelegationSigned *bool    `json:"delegationSigned,omitempty"`
 	DSData           []dsData `json:"dsData,omitempty"`
 }
 
@@ -99,12 +100,13 @@ func describeChild(data *zone.Data, name string) *domain {
 		return nil
 	}
 	d := newDomain(data, name)
+	d.SecureDNS.DelegationSigned = new(false)
 	if point, ok := deleg.Point(name, data.Origin); isCut && n.Has(zone.DELEGCut) {
 		d.addInfos(data, n)
 	} else if ok && data.HasIDELEG() {
 		d.addServices(data, point)
 	}
-	if isCut && !d.SecureDNS.DelegationSigned {
+	if isCut && !*d.SecureDNS.DelegationSigned {
 		for r := range n.RRset(dns.TypeDS).All() {
 			if ds, ok := r.RR().(*dns.DS); ok {
 				d.addDS(ds)
@@ -115,7 +117,7 @@ func describeChild(data *zone.Data, name string) *domain {
 }
 
 func (d *domain) addDS(ds *dns.DS) {
-	d.SecureDNS.DelegationSigned = true
+	d.SecureDNS.DelegationSigned = new(true)
 	d.SecureDNS.DSData = append(d.SecureDNS.DSData, dsData{ds.KeyTag, ds.Algorithm, ds.DigestType, strings.ToUpper(ds.Digest)})
 }
 
@@ -135,7 +137,9 @@ func (d *domain) addServices(data *zone.Data, point string) {
 		}
 		d.DelegInfo = append(d.DelegInfo, delegInfo{service.Priority, withoutDot(service.Target), maps.Collect(service.Params())})
 		if name == point {
-			d.SecureDNS.DelegationSigned = d.SecureDNS.DelegationSigned || service.KeyRefs() != nil
+			if service.KeyRefs() != nil {
+				d.SecureDNS.DelegationSigned = new(true)
+			}
 			for _, ds := range service.DS() {
 				d.addDS(ds)
 			}

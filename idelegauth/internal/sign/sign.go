@@ -50,6 +50,8 @@ func CheckKeys(origin string, keys []*Key) error {
 		switch {
 		case key.Owner != origin && !key.Signs():
 			return fmt.Errorf("%s belongs to %s, not %s, and has no .private file", key.Base, key.Owner, origin)
+		case key.Owner != origin && key.Flags&dns.ZONE != 0:
+			return fmt.Errorf("%s is a key of the zone %s, not of %s; a key for dnskeyref is made with delegctl keygen -keyref", key.Base, key.Owner, origin)
 		case key.Owner == origin && key.Flags&dns.ZONE == 0:
 			return fmt.Errorf("%s lacks the zone key flag, so it cannot be a key at the apex of %s", key.Base, origin)
 		case !slices.ContainsFunc(keys, sameAlgorithm): // RFC 6840 §5.11
@@ -105,18 +107,19 @@ func isMadeBySigner(t uint16) bool {
 
 func addApexRecords(data *zone.Data, soa zonefile.Record, o Options) error {
 	var errs []error
-	add := func(t uint16, rdata []byte, position zonefile.Position) {
-		errs = append(errs, data.Add(zonefile.Record{Owner: data.Origin, TTL: soa.TTL, Type: t, RDATA: rdata, Position: position}))
+	add := func(t uint16, ttl uint32, rdata []byte, position zonefile.Position) {
+		errs = append(errs, data.Add(zonefile.Record{Owner: data.Origin, TTL: ttl, Type: t, RDATA: rdata, Position: position}))
 	}
 	for _, key := range o.Keys {
 		if key.Owner == data.Origin {
 			rdata, err := deleg.RDATA(key.DNSKEY)
 			errs = append(errs, err)
-			add(dns.TypeDNSKEY, rdata, zonefile.Position{File: key.Base + ".key"})
+			add(dns.TypeDNSKEY, soa.TTL, rdata, zonefile.Position{File: key.Base + ".key"})
 		}
 	}
 	if o.NSEC3 {
-		add(dns.TypeNSEC3PARAM, nsec3Parameters(0), soa.Position)
+		minimum := binary.BigEndian.Uint32(soa.RDATA[len(soa.RDATA)-4:])
+		add(dns.TypeNSEC3PARAM, min(soa.TTL, minimum), nsec3Parameters(0), soa.Position)
 	}
 	return errors.Join(errs...)
 }

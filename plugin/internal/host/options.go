@@ -122,6 +122,9 @@ func Rooted(c *caddy.Controller, path string) string {
 
 // Zones returns the canonical zones in args, which may be CIDR blocks, or else the server block's.
 func Zones(c *caddy.Controller, args []string) ([]string, error) {
+	if i := slices.IndexFunc(args, isAddress); i >= 0 {
+		return nil, fmt.Errorf("%q is an address, where a zone or a CIDR block belongs", args[i])
+	}
 	if len(args) == 0 {
 		args = c.ServerBlockKeys
 	}
@@ -143,6 +146,19 @@ func Zones(c *caddy.Controller, args []string) ([]string, error) {
 	}
 	return zones, nil
 }
+
+// isAddress spots what CoreDNS would take for a zone of that name, when the zone or an option was left out.
+func isAddress(arg string) bool {
+	arg = arg[strings.LastIndexByte(arg, '@')+1:]
+	arg = strings.TrimPrefix(arg, "tls://")
+	if host, _, err := net.SplitHostPort(arg); err == nil {
+		arg = host
+	}
+	return net.ParseIP(arg) != nil || strings.HasPrefix(arg, "/")
+}
+
+// Position returns FILE:LINE of the token that c is at, for errors that arise after parsing.
+func Position(c *caddy.Controller) string { return fmt.Sprintf("%s:%d", c.File(), c.Line()) }
 
 // Match returns the longest of zones that the canonical name is within, or "".
 func Match(zones []string, name string) string {
