@@ -128,14 +128,19 @@ func loadKeys(origin string, bases []string, warn func(string)) ([]*sign.Key, er
 		if err != nil {
 			return nil, err
 		}
+		keys[i] = key
+	}
+	if err := sign.CheckKeys(origin, keys); err != nil {
+		return nil, err
+	}
+	for _, key := range keys {
 		if !key.Signs() {
 			warn(fmt.Sprintf("%s has no .private file: it is published, and does not sign", key.Base))
 		} else if key.Owner != origin {
 			warn(fmt.Sprintf("%s signs %s from another name: the parent's IDELEG record needs dnskeyref=%s", key.Base, origin, key.Owner))
 		}
-		keys[i] = key
 	}
-	return keys, sign.CheckKeys(origin, keys)
+	return keys, nil
 }
 
 // Origin is the zone's name.

@@ -38,7 +38,7 @@ func TestDelegctlOnFiles(t *testing.T) {
 	key := strings.TrimSpace(l.Run("delegctl keygen -adt=false -dir keys p"))
 	delegctl(l, "sign -origin p -key "+key+" -", zone, 0, "\tRRSIG\tDELEG 13", "no DNSKEY with the ADT flag", "delegctl keygen", "p. IN DS ")
 	delegctl(l, "sign -generic -origin p -key "+key+" %KEY(p.) -", zone, 0, "\tRRSIG\tTYPE61440 13", "NSEC TYPE61440", "!\tDELEG", "!ADT")
-	delegctl(l, "sign -origin q -key "+key+" -", "@ SOA ns h 1 1 1 1 1\n@ DELEG \\# 0", 1, "<stdin>:2: DELEG stands at the apex", "!RRSIG")
+	delegctl(l, "sign -origin p -key "+key+" -", "@ SOA ns h 1 1 1 1 1\n@ DELEG \\# 0", 1, "<stdin>:2: DELEG stands at the apex", "!RRSIG")
 }
 
 func TestDelegctlOnTheNetwork(t *testing.T) {

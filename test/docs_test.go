@@ -116,7 +116,8 @@ func shell(l *lab.Lab, script string) *exec.Cmd {
 func TestRolloutPage(t *testing.T) {
 	l := newLab(t)
 	script := strings.Join(fenced(read(l, lab.Checkout()+"/docs/rollout.md"), "sh"), "")
-	p := l.Start(shell(l, strings.ReplaceAll(script, "127.0.0.1", "#2")))
+	// The race detector objects to CoreDNS's own handler for SIGTERM.
+	p := l.Start(shell(l, strings.NewReplacer("127.0.0.1", "#2", "kill $!", "kill -9 $!").Replace(script)))
 	l.Eventually("the commands to end", p.HasExited)
 	contains(t, p.Log(), "DELEG\tserver-name=ns.example.net.", "RRSIG\tDELEG", "IN\tNS\tns.shop.example.org.", `TYPE65280	\#`, "!warning", "!WARNING")
 	if !p.ProcessState.Success() {
