@@ -29,9 +29,10 @@ bench:
 soak:
 	cd test && $(GO) test -run Soak -v -timeout 0 -soak $(SOAKTIME)
 
+# Without a bound, shrinking each new input takes most of the time.
 fuzz:
 	@grep -ro --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r dir target; do \
-		echo "$$dir $$target"; $(GO) test $$dir -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) || exit; \
+		echo "$$dir $$target"; $(GO) test $$dir -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit; \
 	done
 
 packaging:
