@@ -54,15 +54,25 @@ func (f Format) Data(r Record) string {
 		f.renameTypes(rr, fields)
 		data = strings.Join(fields, " ")
 	}
-	if !commonTypes[r.Type] && !f.readsBack(r, data) {
+	if !printsFaithfully(rr) && !f.readsBack(r, data) {
 		return generic()
 	}
 	return data
 }
 
-// commonTypes are known to print faithfully, and are too frequent to test each time.
-var commonTypes = map[uint16]bool{
-	dns.TypeA: true, dns.TypeAAAA: true, dns.TypeNS: true, dns.TypeDS: true, dns.TypeRRSIG: true, dns.TypeNSEC: true, dns.TypeNSEC3: true,
+// printsFaithfully vouches for the usual records of types that are too frequent to read back each time.
+func printsFaithfully(rr dns.RR) bool {
+	switch rr := rr.(type) {
+	case *dns.A, *dns.AAAA, *dns.NS, *dns.NSEC:
+		return true
+	case *dns.DS:
+		return rr.Digest != ""
+	case *dns.RRSIG:
+		return rr.Signature != ""
+	case *dns.NSEC3:
+		return len(rr.NextDomain) == hashDigits
+	}
+	return false
 }
 
 // readsBack guards against rare types whose text miekg/dns cannot read again, or reads differently.

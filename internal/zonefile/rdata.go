@@ -88,11 +88,17 @@ var leastFields = map[uint16]int{
 	dns.TypeSOA: 7, dns.TypeRRSIG: 9, dns.TypeDS: 4, dns.TypeDNSKEY: 4, dns.TypeNSEC3: 5, dns.TypeNSEC3PARAM: 4,
 }
 
+// hashDigits is the length of a SHA-1 hash in base 32. miekg/dns assumes it of every NSEC3 record.
+const hashDigits = 32
+
 var libraryWording = regexp.MustCompile(`^dns: | at line: \d+:\d+$`)
 
 func (r *Reader) parseWithLibrary(t uint16, fields []string, origin string) ([]byte, error) {
 	if len(fields) < leastFields[t] {
 		return nil, fmt.Errorf("the record has %d fields of data, and needs %d", len(fields), leastFields[t])
+	}
+	if t == dns.TypeNSEC3 && len(fields[4]) != hashDigits {
+		return nil, fmt.Errorf("the next hash has %d characters, and needs %d", len(fields[4]), hashDigits)
 	}
 	if _, known := dns.TypeToRR[t]; !known || t == deleg.TypeDELEG || t == deleg.TypeDELEGPARAM {
 		return nil, errors.New(`write the data of an unknown type as \# LENGTH HEX`)

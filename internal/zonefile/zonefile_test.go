@@ -165,6 +165,7 @@ func FuzzRead(f *testing.F) {
 	f.Add(sample)
 	f.Add("$GENERATE 1-3 a$ NS b${0,2,d}\n@ NSEC3 1 1 0 - 00000000000000000000000000000000 A\n@ SVCB 1 . alpn=h2\n@ CAA 0 issue \"a\"")
 	f.Add("@ RRSIG A 13 2 60 20300101000000 20200101000000 1 @ AAAA\n@ DS 1 2 3 ab\n@ LOC 1 N 2 E 3m\n@ NAPTR 1 2 \"a\" \"b\" \"c\" d")
+	f.Add("@ DS \\# 4 00010d02\n@ NSEC3 \\# 7 01000000000100\n@ NSEC \\# 4 00000140\n@ RRSIG \\# 19 00010d010000000100000002000000030004 00")
 	f.Fuzz(func(t *testing.T, text string) {
 		var records []Record
 		collect := func(r Record) error {
