@@ -72,11 +72,12 @@ func (s *zoneSet) findBackends(config *dnsserver.Config) {
 // loadBackends makes the first copy of each zone that has data.
 func (s *zoneSet) loadBackends(ctx context.Context) error {
 	for _, b := range s.backends {
-		if err := s.adopt(b, b.origins()...); err != nil {
+		origins := b.origins()
+		if err := s.adopt(b, origins...); err != nil {
 			return err
 		}
 		for _, st := range s.stanzas {
-			if i := slices.IndexFunc(st.zones, func(zone string) bool { return slices.Contains(b.origins(), zone) }); i >= 0 && st.file != "" {
+			if i := slices.IndexFunc(st.zones, func(zone string) bool { return slices.Contains(origins, zone) }); i >= 0 && st.file != "" {
 				log.Warningf("%s: %s is served from %s, and the %s plugin's copy is ignored", st.position, st.zones[i], st.file, b.name)
 			}
 		}

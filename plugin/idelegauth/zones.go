@@ -74,14 +74,14 @@ func (s *zoneSet) closest(name string) *zone {
 
 func (s *zoneSet) loadFiles(ctx context.Context) error {
 	for _, st := range s.stanzas {
+		if st.isMiddleware() {
+			continue
+		}
 		open, path := engine.Hold, st.file
 		if st.file == "" {
 			open, path = engine.Overlay, st.delegations
 		}
 		for _, origin := range st.zones {
-			if st.isMiddleware() {
-				break
-			}
 			config := st.config
 			config.Origin = origin
 			z, err := open(path, config)
